@@ -1,0 +1,4 @@
+//! The operator's TOML file as a checked `Policy`.
+
+pub mod field_rule;
+pub mod units;
