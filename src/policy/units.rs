@@ -79,7 +79,8 @@ impl Millis {
 
     /// This instant in RFC 3339.
     pub fn timestamp(self) -> String {
-        let format = if self.0.is_multiple_of(1000) { chrono::SecondsFormat::Secs } else { chrono::SecondsFormat::Millis };
+        let format =
+            if self.0.is_multiple_of(1000) { chrono::SecondsFormat::Secs } else { chrono::SecondsFormat::Millis };
         self.date().to_rfc3339_opts(format, true)
     }
 

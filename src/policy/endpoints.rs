@@ -1,0 +1,62 @@
+//! Where weir's own endpoints are.
+
+use super::node::{Node, Read, Value};
+use super::path;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Endpoint {
+    Admin,
+    Tiers,
+    Pricing,
+    Info,
+    Health,
+    AuthLimits,
+    LimitsPage,
+    Stripe,
+}
+
+const DEFAULTS: [(&str, Endpoint, &str); 8] = [
+    ("admin", Endpoint::Admin, "/admin"),
+    ("tiers", Endpoint::Tiers, "/v1/limits/tiers"),
+    ("pricing", Endpoint::Pricing, "/v1/pricing"),
+    ("info", Endpoint::Info, "/v1/info"),
+    ("healthz", Endpoint::Health, "/healthz"),
+    ("auth_limits", Endpoint::AuthLimits, "/v1/auth/limits"),
+    ("limits_page", Endpoint::LimitsPage, "/limits"),
+    ("stripe", Endpoint::Stripe, "/webhooks/stripe"),
+];
+
+#[derive(Clone, Debug)]
+pub struct Endpoints(Vec<(Endpoint, String)>);
+
+impl Endpoints {
+    pub(super) fn read(node: &Node) -> Read<Self> {
+        node.table(&DEFAULTS.map(|(name, ..)| name))?;
+        let mut endpoints = Self(Vec::new());
+        for (name, endpoint, default) in DEFAULTS {
+            let entry = node.get(name);
+            let path = match entry.map(|entry| (entry, &entry.value)) {
+                Some((_, Value::Bool(false))) => continue,
+                Some((_, Value::Bool(true))) | None => default.into(),
+                Some((entry, _)) => path::read(entry)?,
+            };
+            if endpoints.find(&path).is_some() {
+                return Err(entry.unwrap_or(node).mistake(format!("\"{path}\" belongs to another endpoint")));
+            }
+            endpoints.0.push((endpoint, path));
+        }
+        Ok(endpoints)
+    }
+
+    pub fn path(&self, endpoint: Endpoint) -> Option<&str> {
+        self.0.iter().find(|(own, _)| *own == endpoint).map(|(_, path)| path.as_str())
+    }
+
+    /// The endpoint at a canonical path, and for the admin API what follows its base.
+    pub fn find<'a>(&self, path: &'a str) -> Option<(Endpoint, &'a str)> {
+        self.0.iter().find_map(|(endpoint, base)| {
+            let rest = path::under(path, base)?;
+            (rest.is_empty() || *endpoint == Endpoint::Admin).then_some((*endpoint, rest))
+        })
+    }
+}

@@ -1,0 +1,230 @@
+//! What a limit counts and over what time, and how much of it a plan, an account or a key allows.
+
+use super::node::{Node, Read, Value};
+use super::units::{Micros, Millis};
+use chrono::{Datelike, Months, NaiveTime};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug)]
+pub struct Limit {
+    pub name: String,
+    pub count: Count,
+    pub by: Scope,
+    pub window: Window,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Count {
+    Requests,
+    Tokens,
+    /// Counted in micro-dollars.
+    Usd,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Account,
+    Key,
+    Model,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Window {
+    Rolling(Millis),
+    Fixed(Millis),
+    Month,
+    Bucket(Millis),
+}
+
+impl Limit {
+    pub(super) fn read(node: &Node) -> Read<Self> {
+        let name = node.own_name()?;
+        if ["tier", "name", "min_deposit", "max_single_request"].contains(&name.as_str()) {
+            return Err(node.mistake("this name is taken by a field of the tier matrix"));
+        }
+        node.table(&["count", "per", "by", "window"])?;
+        let counts = [Count::Requests, Count::Tokens, Count::Usd].map(|count| (count.name(), count));
+        let scopes = [Scope::Account, Scope::Key, Scope::Model].map(|scope| (scope.name(), scope));
+        let kinds: [(_, fn(_) -> _); 3] =
+            [("rolling", Window::Rolling), ("fixed", Window::Fixed), ("bucket", Window::Bucket)];
+        let kind = node.optional("window", |window| window.choice(&kinds))?.unwrap_or(Window::Rolling);
+        let per = node.require("per")?;
+        let window = match (per.text().ok(), kind(Millis::ZERO)) {
+            (Some("month"), Window::Fixed(_)) => Window::Month,
+            (Some("month"), _) => return Err(per.mistake("\"month\" needs window = \"fixed\"")),
+            _ => kind(per.duration()?),
+        };
+        let by = node.optional("by", |by| by.choice(&scopes))?.unwrap_or(Scope::Account);
+        Ok(Self { name, count: node.require("count")?.choice(&counts)?, by, window })
+    }
+}
+
+impl Count {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Requests => "requests",
+            Self::Tokens => "tokens",
+            Self::Usd => "usd",
+        }
+    }
+
+    /// An amount as operators write it, in the units that are counted.
+    fn units(self, written: f64) -> u64 {
+        if self == Self::Usd { (written * 1e6).round() as u64 } else { written as u64 }
+    }
+
+    /// The reverse of `units`, for replies.
+    pub fn json(self, units: u64) -> Json {
+        if self == Self::Usd { Micros::from_count(units).usd() } else { units.into() }
+    }
+
+    /// Such as `30 requests` or `$1.50`.
+    pub fn describe(self, units: u64) -> String {
+        match self {
+            Self::Usd => format!("${}", Micros::from_count(units)),
+            Self::Requests if units == 1 => "1 request".into(),
+            _ => format!("{units} {}", self.name()),
+        }
+    }
+}
+
+impl Scope {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Account => "account",
+            Self::Key => "key",
+            Self::Model => "model",
+        }
+    }
+}
+
+impl Window {
+    /// The start and the end of the UTC-aligned stretch of this length that holds `at`.
+    pub fn aligned(self, at: Millis) -> (Millis, Millis) {
+        let (Self::Rolling(period) | Self::Fixed(period) | Self::Bucket(period)) = self else {
+            let first = at.date().date_naive().with_day(1);
+            let midnight = |day: Option<chrono::NaiveDate>| {
+                let millis = day.map_or(0, |day| day.and_time(NaiveTime::MIN).and_utc().timestamp_millis());
+                Millis(u64::try_from(millis).unwrap_or(0))
+            };
+            return (midnight(first), midnight(first.and_then(|day| day.checked_add_months(Months::new(1)))));
+        };
+        // 1970 began on a Thursday, and weeks begin on Mondays.
+        let shift = if period.0.is_multiple_of(Millis::DAY.times(7).0) { Millis::DAY.times(3) } else { Millis::ZERO };
+        let elapsed = Millis((at + shift).0.checked_rem(period.0).unwrap_or(0));
+        (at - elapsed, at + period - elapsed)
+    }
+
+    pub fn length(self, at: Millis) -> Millis {
+        let (start, end) = self.aligned(at);
+        end - start
+    }
+
+    /// The period as a policy writes it.
+    pub fn per(self) -> String {
+        let (Self::Rolling(period) | Self::Fixed(period) | Self::Bucket(period)) = self else { return "month".into() };
+        let units = [(Millis::DAY, "d"), (Millis::HOUR, "h"), (Millis::MINUTE, "m"), (Millis::seconds(1), "s")];
+        let (size, unit) =
+            units.into_iter().find(|(size, _)| period.0.is_multiple_of(size.0)).unwrap_or((Millis(1), "ms"));
+        format!("{}{unit}", period.0 / size.0)
+    }
+}
+
+/// A limit's numbers as written. A field that is left out falls through to the layer below.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Allowance {
+    pub unlimited: bool,
+    pub max: Option<f64>,
+    pub burst: Option<f64>,
+    pub then: Option<String>,
+}
+
+pub type Allowances = BTreeMap<String, Allowance>;
+
+/// A limit's numbers in force, in the units that are counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quota<'a> {
+    pub max: u64,
+    /// The most that can ever be in use at once: a bucket's burst, else `max`.
+    pub capacity: u64,
+    pub then: Option<&'a str>,
+}
+
+impl<'a> Quota<'a> {
+    /// Merges `layers` field by field, the first one winning. `None` is unlimited.
+    pub fn merge(limit: &Limit, layers: &[&'a Allowances]) -> Option<Self> {
+        let (mut max, mut burst, mut then) = (None, None, None);
+        for layer in layers.iter().filter_map(|layer| layer.get(&limit.name)) {
+            if layer.unlimited && max.is_none() {
+                return None;
+            }
+            max = max.or(layer.max);
+            burst = burst.or(layer.burst);
+            then = then.or(layer.then.as_deref());
+        }
+        let max = limit.count.units(max?);
+        let burst = burst.filter(|_| matches!(limit.window, Window::Bucket(_)) && max > 0);
+        Some(Self { max, capacity: burst.map_or(max, |burst| limit.count.units(burst)), then })
+    }
+}
+
+/// Reads a `limits` table. `plans` are the names that `then` may give.
+pub fn read_allowances(node: &Node, limits: &[Limit], plans: &[&str]) -> Read<Allowances> {
+    let mut allowances = Allowances::new();
+    for entry in node.entries()? {
+        let names = || limits.iter().map(|limit| limit.name.as_str()).collect::<Vec<_>>();
+        let limit = limits.iter().find(|limit| limit.name == entry.key);
+        let limit = limit.ok_or_else(|| entry.unknown("limit", &entry.key, &names()))?;
+        if !entry.is_null() {
+            allowances.insert(limit.name.clone(), read_allowance(entry, limit, plans)?);
+        }
+    }
+    Ok(allowances)
+}
+
+fn read_allowance(node: &Node, limit: &Limit, plans: &[&str]) -> Read<Allowance> {
+    let amount = |node: &Node| match limit.count {
+        Count::Usd => node.usd().and_then(|_| node.number()),
+        _ => node.count().map(|count| count as f64),
+    };
+    let is_table = matches!(node.value, Value::Table(_));
+    let max = if is_table { node.table(&["max", "burst", "then"])?.get("max") } else { Some(node) };
+    let unlimited = max.is_some_and(Node::is_unlimited);
+    let burst = node.optional("burst", |burst| match (limit.window, amount(burst)?) {
+        (Window::Bucket(_), size) if size > 0.0 => Ok(size),
+        (Window::Bucket(_), _) => Err(burst.expected("above 0")),
+        _ => Err(burst.mistake("only a limit with window = \"bucket\" has a burst")),
+    })?;
+    let then = node.optional("then", |then| match (limit.by, limit.window) {
+        _ if plans.is_empty() => Err(then.mistake("a key's limit cannot change the account's plan")),
+        (Scope::Key | Scope::Model, _) | (_, Window::Bucket(_)) => {
+            Err(then.mistake("only a rolling or fixed limit that counts by account can lead to another plan"))
+        }
+        _ => then.reference("plan", plans),
+    })?;
+    Ok(Allowance { unlimited, max: max.filter(|_| !unlimited).map(amount).transpose()?, burst, then })
+}
+
+/// Allowances in the forms that `read_allowances` takes.
+pub fn allowances_json(allowances: &Allowances) -> Json {
+    let number = |n: f64| if n.fract() == 0.0 { Json::from(n as u64) } else { Json::from(n) };
+    let one = |allowance: &Allowance| {
+        let max = if allowance.unlimited { "unlimited".into() } else { allowance.max.map_or(Json::Null, number) };
+        if allowance.burst.is_none() && allowance.then.is_none() {
+            return max;
+        }
+        without_nulls(json!({ "max": max, "burst": allowance.burst.map(number), "then": allowance.then }))
+    };
+    Json::Object(allowances.iter().map(|(name, allowance)| (name.clone(), one(allowance))).collect())
+}
+
+pub fn without_nulls(mut object: Json) -> Json {
+    if let Some(fields) = object.as_object_mut() {
+        fields.retain(|_, value| !value.is_null());
+    }
+    object
+}

@@ -1,0 +1,118 @@
+//! What the policy publishes: the tier matrix, the price list, and the table that `weir check` prints.
+
+use super::Policy;
+use super::terms::Terms;
+use serde_json::{Map, Value as Json, json};
+
+/// One row of the matrix, in the order that it reads best.
+fn fields(terms: &Terms) -> Vec<(String, Json)> {
+    let Terms { policy, plan, .. } = terms;
+    let mut row = vec![
+        ("tier".to_string(), json!(plan.tier)),
+        ("name".into(), json!(plan.name)),
+        ("min_deposit".into(), json!(plan.min_deposit.map(|deposit| deposit.usd()))),
+        ("max_single_request".into(), json!(plan.max_single_request)),
+    ];
+    for limit in &policy.limits {
+        row.push((limit.name.clone(), json!(terms.quota(limit).map(|quota| limit.count.json(quota.max)))));
+    }
+    let mut groups: Vec<(&str, Map<String, Json>)> = Vec::new();
+    for (pool, slots) in policy.pools.iter().filter_map(|pool| Some((pool, terms.slots(&pool.name)?))) {
+        let Some(group) = &pool.group else {
+            let queue = if slots.pool.name == pool.name { slots.queue } else { 0 };
+            row.push((format!("{}_concurrent", pool.name), json!(slots.count)));
+            row.push((pool.queue_field.clone(), json!(queue)));
+            continue;
+        };
+        if groups.iter().all(|(name, _)| name != group) {
+            groups.push((group, Map::new()));
+        }
+        for (_, members) in groups.iter_mut().filter(|(name, _)| name == group) {
+            members.insert(pool.name.clone(), json!(slots.count));
+        }
+    }
+    for (group, members) in groups {
+        let largest = members.values().max_by_key(|slots| slots.as_u64().unwrap_or(u64::MAX)).cloned();
+        row.push((format!("{group}_concurrent"), json!(largest)));
+        row.push((format!("{group}_concurrent_per_provider"), Json::Object(members)));
+    }
+    row
+}
+
+pub fn row(terms: &Terms) -> Json {
+    Json::Object(fields(terms).into_iter().collect())
+}
+
+pub fn tiers(policy: &Policy) -> Json {
+    let tiers: Vec<Json> = policy.ladder().map(|plan| row(&Terms::of_plan(policy, plan))).collect();
+    json!({ "object": "tier.matrix", "tiers": tiers })
+}
+
+pub fn pricing(policy: &Policy) -> Json {
+    let models = policy.models.iter().filter(|model| model.price.is_set());
+    let models =
+        models.map(|model| json!({ "model": model.name, "aliases": model.aliases, "price": model.price.json() }));
+    let routes = policy.routes.iter().filter(|route| route.price.is_set()).map(|route| {
+        let patterns: Vec<String> = route.patterns.iter().map(ToString::to_string).collect();
+        json!({ "route": route.name, "match": patterns, "price": route.price.json() })
+    });
+    let sessions = policy.sessions.as_ref().filter(|sessions| sessions.price.is_set());
+    json!({
+        "object": "pricing",
+        "currency": "usd",
+        "models": models.collect::<Json>(),
+        "routes": routes.collect::<Json>(),
+        "sessions": sessions.map(|sessions| json!({ "path": sessions.path, "price": sessions.price.json() })),
+    })
+}
+
+/// A column for each plan and a line for each number.
+pub fn table(policy: &Policy) -> String {
+    let columns: Vec<Vec<(String, String)>> =
+        policy.plans().map(|plan| column(&Terms::of_plan(policy, plan))).collect();
+    let mut labels: Vec<&str> = Vec::new();
+    for (label, _) in columns.iter().flatten() {
+        if !labels.contains(&label.as_str()) {
+            labels.push(label);
+        }
+    }
+    let label_width = labels.iter().map(|label| label.len()).max().unwrap_or(0);
+    let line = |label: &&str| {
+        let mut line = format!("{label:label_width$}");
+        for column in &columns {
+            let width = column.iter().map(|(_, cell)| cell.chars().count()).max().unwrap_or(0);
+            let cell = column.iter().find(|(own, _)| own == label).map_or("-", |(_, cell)| cell);
+            line += &format!("  {cell:width$}");
+        }
+        line.trim_end().to_string()
+    };
+    labels.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn column(terms: &Terms) -> Vec<(String, String)> {
+    let mut cells = vec![("plan".to_string(), terms.plan.id.clone())];
+    for (label, value) in fields(terms) {
+        let quota = terms.policy.limit(&label).and_then(|limit| Some((limit, terms.quota(limit)?)));
+        let text = |value: &Json| match value {
+            Json::Null if label == "tier" || label == "min_deposit" => "-".into(),
+            Json::Null => "unlimited".into(),
+            Json::String(text) => text.clone(),
+            other => other.to_string(),
+        };
+        let note = match quota.map(|(limit, quota)| (limit, quota.capacity == quota.max, quota)) {
+            Some((limit, false, quota)) => format!(", burst {}", limit.count.json(quota.capacity)),
+            Some((_, true, quota)) => quota.then.map(|plan| format!(", then {plan}")).unwrap_or_default(),
+            None => String::new(),
+        };
+        match &value {
+            Json::Object(members) => {
+                cells.extend(members.iter().map(|(pool, slots)| (format!("  {pool}"), text(slots))))
+            }
+            _ => cells.push((label.clone(), text(&value) + &note)),
+        }
+    }
+    if terms.policy.sessions.is_some() {
+        cells.push(("sessions".into(), terms.sessions().map_or("unlimited".into(), |count| count.to_string())));
+    }
+    cells
+}

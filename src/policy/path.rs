@@ -1,0 +1,43 @@
+//! One spelling for each path, so that weir and the origin cannot take a request for different routes.
+
+use super::node::{Node, Read};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}').add(b'^');
+
+/// The decoded path without a trailing slash. `None` for a spelling that servers read in different ways:
+/// doubled or encoded slashes, backslashes, dot segments, `;` parameters, control characters and double encoding.
+pub fn canonical(raw: &str) -> Option<String> {
+    let inner = raw.strip_prefix('/')?;
+    if inner.is_empty() {
+        return Some("/".into());
+    }
+    let mut path = String::with_capacity(raw.len());
+    for segment in inner.strip_suffix('/').unwrap_or(inner).split('/') {
+        let segment = percent_decode_str(segment).decode_utf8().ok()?;
+        let unsafe_character = |c: char| c.is_control() || matches!(c, '/' | '\\' | '%' | '?' | '#' | ';');
+        let padded = segment.trim().len() != segment.len() || segment.ends_with('.');
+        if segment.is_empty() || padded || segment.contains(unsafe_character) {
+            return None;
+        }
+        path.push('/');
+        path.push_str(&segment);
+    }
+    Some(path)
+}
+
+/// A canonical path as it goes into a URL.
+pub fn encode(path: &str) -> std::borrow::Cow<'_, str> {
+    utf8_percent_encode(path, ESCAPED).into()
+}
+
+/// What follows `base` in `path`, if `path` is `base` or lies under it.
+pub fn under<'a>(path: &'a str, base: &str) -> Option<&'a str> {
+    path.strip_prefix(base).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+pub(super) fn read(node: &Node) -> Read<String> {
+    canonical(node.text()?)
+        .filter(|path| !path.contains('*'))
+        .ok_or_else(|| node.expected("a plain path, such as \"/v1/name\""))
+}
