@@ -1,0 +1,24 @@
+// How the commands talk to their user. Progress goes to stderr, so that stdout can be piped.
+
+/** A failure that the user can mend: shown as its message alone, with no stack. */
+export class UserError extends Error {}
+
+/** @param {string} message */
+export function progress(message) {
+  console.error(`weir: ${message}`);
+}
+
+/**
+ * Runs a command's body, and exits with 1 if it fails.
+ * @param {() => Promise<unknown>} body
+ */
+export async function main(body) {
+  try {
+    await body();
+  } catch (error) {
+    const { code = '', syscall, message } = /** @type {NodeJS.ErrnoException} */ (error);
+    const explainsItself = error instanceof UserError || syscall || String(code).startsWith('ERR_PARSE_ARGS');
+    console.error(explainsItself ? message : error);
+    process.exit(1);
+  }
+}

@@ -1,0 +1,11 @@
+// Set-up: installs and builds whatever is missing or stale. Runs before node_modules exists, so imports no package.
+import { ensureBuild } from './compile.js';
+import { ensureNode, ensureNodeModules } from './packages.js';
+
+/** @returns {Promise<{ node: string }>} the path of a Node that can run wrangler */
+export async function setUp() {
+  await ensureNodeModules();
+  const node = await ensureNode();
+  await ensureBuild(node);
+  return { node };
+}

@@ -1,0 +1,41 @@
+// Runs the built WASM in Node, so that tools judge a policy with the same code as the Worker.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { buildDir } from './paths.js';
+
+/** @typedef {{ ok: true, table: string } | { ok: false, line?: number, message: string }} PolicyCheck */
+
+/**
+ * @typedef {object} Exports
+ * @property {(bytes: Uint8Array) => string} check_policy
+ * @property {(path: string, body: Uint8Array) => number} estimate_input
+ */
+
+/** @type {Promise<Exports> | undefined} */
+let loading;
+
+function load() {
+  loading ??= import(pathToFileURL(join(buildDir, 'weir.js')).href).then((glue) => {
+    glue.initSync({ module: readFileSync(join(buildDir, 'weir_bg.wasm')) });
+    return glue;
+  });
+  return loading;
+}
+
+/**
+ * @param {Uint8Array | string} policy a policy file's bytes, or its text
+ * @returns {Promise<PolicyCheck>}
+ */
+export async function checkPolicy(policy) {
+  return JSON.parse((await load()).check_policy(Buffer.from(policy)));
+}
+
+/**
+ * The input tokens that weir would reserve for a request.
+ * @param {string} path
+ * @param {string} body
+ */
+export async function estimateInput(path, body) {
+  return (await load()).estimate_input(path, Buffer.from(body));
+}

@@ -1,0 +1,6 @@
+// The entry module: serves policy.toml.
+import policy from '../policy.toml';
+import { createWorker } from './index.js';
+
+export { Account, Directory } from './index.js';
+export default createWorker(policy);
