@@ -1,0 +1,37 @@
+// `weir dev`: the launcher's flags. They are checked before set-up, which may take minutes.
+import { parseArgs } from 'node:util';
+import { UserError } from '../../scripts/report.js';
+import { setUp } from '../../scripts/setup/index.js';
+
+const FLAGS = /** @type {const} */ ({
+  policy: { type: 'string' },
+  origin: { type: 'string' },
+  port: { type: 'string' },
+  state: { type: 'string' },
+  bare: { type: 'boolean' },
+});
+
+/** @param {string[]} args */
+function readFlags(args) {
+  const { values } = parseArgs({ args, options: FLAGS });
+  const { origin, port } = values;
+  const [empty] = Object.entries(values).find(([, value]) => value === '') ?? [];
+  if (empty) throw new UserError(`weir: --${empty} needs a value.`);
+  if (port !== undefined && !(/^\d+$/.test(port) && Number(port) <= 65_535)) {
+    throw new UserError(`weir: --port must be a number from 0 to 65535, not "${port}".`);
+  }
+  if (origin !== undefined && !(/^https?:\/\//i.test(origin) && URL.canParse(origin))) {
+    throw new UserError(`weir: --origin must be a URL that starts with http:// or https://, not "${origin}".`);
+  }
+  return { ...values, port: port === undefined ? undefined : Number(port) };
+}
+
+/** @typedef {ReturnType<typeof readFlags>} Flags */
+
+/** @param {string[]} args */
+export async function dev(args) {
+  const flags = readFlags(args);
+  const { node } = await setUp();
+  const { launch } = await import('../launcher/launch.js');
+  await launch(flags, node);
+}

@@ -1,0 +1,61 @@
+// `weir init`: writes a small Worker project around the package.
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { filesUnder, root } from '../../scripts/paths.js';
+import { UserError } from '../../scripts/report.js';
+import { setUp } from '../../scripts/setup/index.js';
+import { appendLines, loadSecrets } from '../secrets.js';
+
+const ENTRY = 'worker.js';
+const IGNORED = ['node_modules', '.wrangler', '.dev.vars'];
+// wrangler would read either of these in place of wrangler.toml.
+const RIVAL_CONFIGS = ['wrangler.json', 'wrangler.jsonc'];
+
+export function presetNames() {
+  const files = filesUnder('presets').filter((file) => file.endsWith('.toml'));
+  return files.map((file) => basename(file, '.toml'));
+}
+
+/** @param {string} path */
+const ours = (path) => readFileSync(join(root, path), 'utf8');
+
+/**
+ * The project is weir's own, with its paths changed.
+ * @param {string | undefined} preset
+ */
+function projectFiles(preset) {
+  return {
+    'policy.toml': ours(preset === undefined ? 'policy.toml' : `presets/${preset}.toml`),
+    'wrangler.toml': ours('wrangler.toml')
+      .replace(/^main = .*/m, `main = "${ENTRY}"`)
+      .replace(/^command = .*/m, 'command = "npx --no weir check"')
+      .replace(/^watch_dir = .*/m, 'watch_dir = "policy.toml"'),
+    [ENTRY]: ours('worker/main.js').replace('../policy.toml', './policy.toml').replaceAll('./index.js', 'weir-edge'),
+  };
+}
+
+/** @param {string[]} args */
+export async function init(args) {
+  const { preset } = parseArgs({ args, options: { preset: { type: 'string' } } }).values;
+  if (preset !== undefined && !presetNames().includes(preset)) {
+    throw new UserError(`weir: there is no preset "${preset}". Choose from ${presetNames().join(', ')}.`);
+  }
+  const files = projectFiles(preset);
+  const taken = [...Object.keys(files), ...RIVAL_CONFIGS].filter((name) => existsSync(name));
+  if (taken.length) throw new UserError(`weir: this folder already has ${taken.join(', ')}. Nothing was written.`);
+
+  await setUp();
+  for (const [name, text] of Object.entries(files)) writeFileSync(name, text, { flag: 'wx' });
+  const ignored = existsSync('.gitignore') ? readFileSync('.gitignore', 'utf8').split(/\r?\n/) : [];
+  const notIgnored = IGNORED.filter((name) => !ignored.includes(name));
+  appendLines('.gitignore', notIgnored);
+  await loadSecrets();
+  console.log(`Wrote ${Object.keys(files).join(', ')}.
+
+Try it:      npx weir dev
+Deploy it:   set [origin] in policy.toml, then
+             npx wrangler deploy
+             npx wrangler secret put WEIR_ADMIN_TOKEN
+             npx wrangler secret put WEIR_KEY_SECRET`);
+}

@@ -1,0 +1,111 @@
+// Serves a policy until it is told to stop.
+import { mkdirSync, realpathSync, watchFile } from 'node:fs';
+import { startDemoOrigin } from '../../demo/origin.js';
+import { tryLock } from '../../scripts/lock.js';
+import { claimAnyPort, claimPort } from '../../scripts/ports.js';
+import { scratchDir } from '../../scripts/processes.js';
+import { progress, UserError } from '../../scripts/report.js';
+import { weirWorker } from '../../scripts/worker-files.js';
+import { startWorkerd } from '../../scripts/workerd.js';
+import { loadPolicy, policyPath, typedPath } from '../policy-file.js';
+import { loadSecrets } from '../secrets.js';
+import { setUpDemo } from './demo-account.js';
+import { startWrangler } from './wrangler.js';
+
+const DEFAULT_PORT = 8787;
+
+/**
+ * @typedef {object} Job what a runtime is to serve
+ * @property {ReturnType<typeof weirWorker>} worker
+ * @property {number} port
+ * @property {string} state
+ * @property {(line: string) => void} onLine
+ */
+
+/** @typedef {Omit<import('../../scripts/processes.js').Supervised, 'child'>} Runtime */
+
+/** @param {number | undefined} wanted */
+async function choosePort(wanted) {
+  const claim = wanted === 0 ? undefined : await claimPort(wanted ?? DEFAULT_PORT);
+  if (wanted && !claim) throw new UserError(`weir: port ${wanted} is in use. Choose another, or --port 0 for any.`);
+  return (claim ?? (await claimAnyPort())).port;
+}
+
+/**
+ * Two runtimes on one folder would each count on their own, and overwrite each other.
+ * @param {string} name as typed
+ */
+async function claimState(name) {
+  const folder = typedPath(name);
+  try {
+    mkdirSync(folder, { recursive: true });
+  } catch (error) {
+    throw new UserError(`weir: cannot use ${name} as the --state folder: ${/** @type {Error} */ (error).message}`);
+  }
+  if (await tryLock(`state ${realpathSync(folder)}`)) return folder;
+  throw new UserError(`weir: another weir is using the state in ${name}. Stop it, or choose another --state.`);
+}
+
+/** @param {Job} job */
+function startBare({ worker, port, ...rest }) {
+  return startWorkerd({ workers: [worker], sockets: { http: { service: worker.name, port } }, online: true, ...rest });
+}
+
+/**
+ * Hands out one reason at a time to stop waiting.
+ * @param {string} policyFile
+ */
+function watchForEvents(policyFile) {
+  /** @type {Set<'stop' | 'reload'>} */
+  const pending = new Set();
+  let wake = () => {};
+  const note = (/** @type {'stop' | 'reload'} */ event) => () => {
+    pending.add(event);
+    wake();
+  };
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, note('stop'));
+  watchFile(policyFile, { interval: 300 }, note('reload'));
+  return async () => {
+    if (!pending.size) await new Promise((resolve) => (wake = () => resolve(undefined)));
+    return pending.has('stop') ? 'stop' : (pending.clear(), 'reload');
+  };
+}
+
+/**
+ * @param {import('../commands/dev.js').Flags} flags
+ * @param {string} node a Node that can run wrangler
+ */
+export async function launch(flags, node) {
+  let { bytes: policy } = await loadPolicy(flags.policy);
+  const port = await choosePort(flags.port);
+  const state = flags.state ? await claimState(flags.state) : scratchDir().path;
+  const secrets = await loadSecrets();
+  const origin = flags.origin ?? secrets.WEIR_ORIGIN_URL;
+  const vars = { ...secrets, WEIR_ORIGIN_URL: origin ?? (await startDemoOrigin()).url };
+  const start = () => {
+    const job = { worker: weirWorker(policy, vars), port, state, onLine: console.log };
+    return flags.bare ? startBare(job) : startWrangler(job, node);
+  };
+
+  /** @type {Runtime} */
+  let runtime = await start();
+  const url = `http://127.0.0.1:${port}`;
+  const advice = origin ? `Requests go to ${new URL(origin).origin}.` : await setUpDemo({ url, policy, state, secrets });
+  const memory = flags.state ? '' : '\nAccounts and counts are forgotten on exit; --state DIR keeps them.';
+  const nextEvent = watchForEvents(policyPath(flags.policy));
+  console.log(`\n${advice}${memory}\n\nweir ready on ${url}`);
+
+  for (;;) {
+    const event = await Promise.race([nextEvent(), runtime.exited.then((ending) => ({ ending }))]);
+    if (event === 'stop') break;
+    if (event !== 'reload') throw new UserError(`weir: the runtime stopped by itself (${event.ending}).`);
+    const changed = await loadPolicy(flags.policy).catch((error) => progress(`not reloaded: ${error.message}`));
+    if (!changed || changed.bytes.equals(policy)) continue;
+    policy = changed.bytes;
+    await runtime.kill();
+    runtime = await start();
+    progress('reloaded the policy');
+  }
+  await runtime.kill();
+  process.exit(0);
+}

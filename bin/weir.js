@@ -1,0 +1,40 @@
+#!/usr/bin/env node
+// The `weir` command. It starts on a fresh clone, so nothing that imports a package is loaded before set-up.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { root } from '../scripts/paths.js';
+import { main, UserError } from '../scripts/report.js';
+import { check } from './commands/check.js';
+import { dev } from './commands/dev.js';
+import { init, presetNames } from './commands/init.js';
+
+const COMMANDS = new Map(Object.entries({ dev, check, init }));
+
+const usage = () => `Usage: weir <command>
+
+  weir dev               serve a policy on this machine
+    --policy FILE        the policy, reloaded when it changes (default: policy.toml)
+    --origin URL         the API to protect (default: a demo origin, with a demo account)
+    --port N             0 picks one (default: 8787, or any free port if that is busy)
+    --state DIR          keep accounts and counts here (default: forget them on exit)
+    --bare               use workerd without wrangler's proxy, which is much faster
+
+  weir check [FILE]      print a policy's plans, or say what is wrong with it (default: policy.toml)
+
+  weir init              write a Worker project into this folder
+    --preset NAME        start from one of: ${presetNames().join(', ')}
+
+  weir --help, weir --version
+
+WEIR_ADMIN_TOKEN, WEIR_KEY_SECRET, WEIR_ORIGIN_TOKEN and WEIR_STRIPE_SECRET come from the environment, else from
+.dev.vars, where the first two are made up once.`;
+
+await main(async () => {
+  const words = process.argv.slice(2);
+  const [name, ...args] = words;
+  if (name === 'help' || words.some((word) => word === '--help' || word === '-h')) return console.log(usage());
+  if (name === '--version') return console.log(JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).version);
+  const command = COMMANDS.get(name ?? '');
+  if (!command) throw new UserError(name ? `weir: there is no command "${name}".\n\n${usage()}` : usage());
+  return command(args);
+});
