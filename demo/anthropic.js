@@ -6,7 +6,12 @@ import { generate, newId } from './model.js';
 export function messages(call, reply) {
   const { model, system, tools, max_tokens: cap, stream } = call.json;
   const { text, words, cut, input, output } = generate(call, [system, call.json.messages, tools], cap);
-  const usage = { input_tokens: input, cache_creation_input_tokens: 0, cache_read_input_tokens: 0, output_tokens: output };
+  const usage = {
+    input_tokens: input,
+    cache_creation_input_tokens: 0,
+    cache_read_input_tokens: 0,
+    output_tokens: output,
+  };
   const head = { id: newId('msg_'), type: 'message', role: 'assistant', model };
   const ending = { stop_reason: cut ? 'max_tokens' : 'end_turn', stop_sequence: null };
   if (!stream) return sendJson(reply, { ...head, content: [{ type: 'text', text }], ...ending, usage });

@@ -18,7 +18,11 @@ export function generateContent(call, reply) {
     candidates: [
       { index: 0, content: { role: 'model', parts: [{ text }] }, ...(soFar === answer.output && { finishReason }) },
     ],
-    usageMetadata: { promptTokenCount: answer.input, candidatesTokenCount: soFar, totalTokenCount: answer.input + soFar },
+    usageMetadata: {
+      promptTokenCount: answer.input,
+      candidatesTokenCount: soFar,
+      totalTokenCount: answer.input + soFar,
+    },
     modelVersion: model,
   });
   if (action === 'generateContent') return sendJson(reply, part(answer.text, answer.output));

@@ -19,7 +19,7 @@ import { WebSocketServer } from 'ws';
  */
 
 /** @typedef {import('node:http').ServerResponse} Reply */
-/** @typedef {(call: Call, reply: Reply) => unknown} Handler */
+/** @typedef {(call: Call, reply: Reply) => any} Handler */
 /** @typedef {import('ws').WebSocket} WebSocket */
 
 /**
@@ -100,7 +100,9 @@ export async function serve({ onRequest, onSocket, onUpgrade }) {
  */
 export function sendJson(reply, body, status = 200, headers = {}) {
   const bytes = Buffer.from(JSON.stringify(body));
-  reply.writeHead(status, { 'content-type': 'application/json', 'content-length': bytes.length, ...headers }).end(bytes);
+  reply
+    .writeHead(status, { 'content-type': 'application/json', 'content-length': bytes.length, ...headers })
+    .end(bytes);
 }
 
 /**

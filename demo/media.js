@@ -5,7 +5,8 @@ import { ANSWER, newId, unixTime } from './model.js';
 
 /** @typedef {import('./http.js').Handler} Handler */
 
-const ONE_PIXEL_PNG = 'iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNkYPhfDwAChwGA60e6kgAAAABJRU5ErkJggg==';
+const ONE_PIXEL_PNG =
+  'iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNkYPhfDwAChwGA60e6kgAAAABJRU5ErkJggg==';
 const SAMPLE_RATE = 16_000;
 const WAV_HEADER_BYTES = 44;
 

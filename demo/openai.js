@@ -60,7 +60,15 @@ export function responses(call, reply) {
     total_tokens: tokens.total,
   };
   const status = cut ? 'incomplete' : 'completed';
-  const response = { id: newId('resp_'), object: 'response', created_at: unixTime(), model, status, output: [item], usage };
+  const response = {
+    id: newId('resp_'),
+    object: 'response',
+    created_at: unixTime(),
+    model,
+    status,
+    output: [item],
+    usage,
+  };
   if (!stream) return sendJson(reply, response);
 
   const place = { item_id: item.id, output_index: 0, content_index: 0 };

@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { root } from './paths.js';
-import { UserError } from './report.js';
+import { progress, UserError } from './report.js';
 
 /**
  * Leaves a shell waiting on a pipe from this process. However we die, the pipe closes and the shell runs `script`.
@@ -34,7 +34,7 @@ function afterOurDeath(script, argument) {
  * @param {string} command
  * @param {string[]} args
  * @param {import('node:child_process').SpawnOptions} options
- * @param {'KILL' | 'TERM'} signal servers get KILL: on TERM workerd waits for open connections, and all is stored anyway
+ * @param {'KILL' | 'TERM'} signal servers get KILL: on TERM workerd waits for connections, and all is stored anyway
  * @returns {Supervised}
  */
 export function supervise(command, args, options, signal = 'KILL') {
@@ -75,6 +75,22 @@ export function supervise(command, args, options, signal = 'KILL') {
 export async function run(command, args, options) {
   const ending = await supervise(command, args, { cwd: root, stdio: ['ignore', 2, 2], ...options }, 'TERM').exited;
   if (ending !== 0) throw new UserError(`weir: \`${basename(command)} ${args[0] ?? ''}\` failed (${ending}).`);
+}
+
+/** @typedef {[name: string, command: string, args: string[]]} Step */
+
+/**
+ * Runs every step, so that one failure hides no other, and then throws if any failed.
+ * @param {Step[]} steps
+ */
+export async function runAll(steps) {
+  /** @type {string[]} */
+  const failed = [];
+  for (const [name, command, args] of steps) {
+    progress(`running ${name}`);
+    await run(command, args, { stdio: ['ignore', 1, 2] }).catch((error) => failed.push(`${error.message} (${name})`));
+  }
+  if (failed.length) throw new UserError(failed.join('\n'));
 }
 
 /**

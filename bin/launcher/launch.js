@@ -90,7 +90,9 @@ export async function launch(flags, node) {
   /** @type {Runtime} */
   let runtime = await start();
   const url = `http://127.0.0.1:${port}`;
-  const advice = origin ? `Requests go to ${new URL(origin).origin}.` : await setUpDemo({ url, policy, state, secrets });
+  const advice = origin
+    ? `Requests go to ${new URL(origin).origin}.`
+    : await setUpDemo({ url, policy, state, secrets });
   const memory = flags.state ? '' : '\nAccounts and counts are forgotten on exit; --state DIR keeps them.';
   const nextEvent = watchForEvents(policyPath(flags.policy));
   console.log(`\n${advice}${memory}\n\nweir ready on ${url}`);

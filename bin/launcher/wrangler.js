@@ -22,7 +22,7 @@ export const QUIET_WRANGLER = {
  */
 function devVarsLine([name, value = '']) {
   const mark = ["'", '`', '"'].find((candidate) => !value.includes(candidate));
-  if (!mark) throw new UserError(`weir: wrangler cannot take ${name}, as it holds all three kinds of quote. Use --bare.`);
+  if (!mark) throw new UserError(`weir: wrangler cannot take ${name}: it has every kind of quote. Use --bare.`);
   return `${name}=${mark}${value}${mark}\n`;
 }
 
@@ -43,7 +43,12 @@ export async function startWrangler({ worker, port, state, onLine }, node) {
   const flags = ['--ip=127.0.0.1', `--port=${port}`, '--inspector-port=0', `--persist-to=${state}`];
   const { child, exited, kill } = supervise(node, ['--no-warnings', cli, 'dev', '--config=wrangler.json', ...flags], {
     cwd: scratch.path,
-    env: { ...process.env, ...QUIET_WRANGLER, TMPDIR: scratch.path, WRANGLER_REGISTRY_PATH: join(scratch.path, 'peers') },
+    env: {
+      ...process.env,
+      ...QUIET_WRANGLER,
+      TMPDIR: scratch.path,
+      WRANGLER_REGISTRY_PATH: join(scratch.path, 'peers'),
+    },
     stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
   });
   exited.then(scratch.remove);

@@ -23,7 +23,12 @@ const WASM_FEATURES = [
   'sign-ext',
   'simd',
 ];
-const WASM_OPT_FLAGS = ['-Os', '--strip-debug', '--strip-producers', ...WASM_FEATURES.map((name) => `--enable-${name}`)];
+const WASM_OPT_FLAGS = [
+  '-Os',
+  '--strip-debug',
+  '--strip-producers',
+  ...WASM_FEATURES.map((name) => `--enable-${name}`),
+];
 const FAST_PROFILE = {
   CARGO_PROFILE_RELEASE_LTO: 'off',
   CARGO_PROFILE_RELEASE_CODEGEN_UNITS: '64',
@@ -74,6 +79,8 @@ async function compile(node) {
   const scratch = scratchDir(join(root, '.build-'));
   const out = join(scratch.path, 'new');
   await run(await ensureWasmBindgen(), [module, ...BINDGEN_FLAGS, '--out-dir', out]);
+  const glue = join(out, 'weir.js');
+  writeFileSync(glue, `// @ts-nocheck\n${readFileSync(glue, 'utf8')}`);
   if (!fast) {
     progress('optimising the WASM');
     const wasm = join(out, 'weir_bg.wasm');

@@ -45,13 +45,13 @@
 //   via(weir.edges[1]), via(weir.driver)   the same key by another way; give the driver `init.signal` to abort
 //   await openai(options), anthropic(options), gemini()   the official SDKs, with retries off
 //   connect(path, { headers, protocols }), or connect(url, …) with no key: a `ws` socket with `frames`, `events`,
-//                                 await next(type), await closed() → { code, reason }. A refusal rejects with `status`
-//                                 and `json`.
+//                                 await next(type), await closed() → { code, reason }. A refusal rejects with
+//                                 `status` and `json`.
 //
 // startOrigin(handler = demo, { t, onSocket, onUpgrade }); all three can be assigned later
 //   handler(request, reply)       request: { method, url, path, query, headers, body, json }; reply: node:http's.
-//                                 Answer with sendJson(reply, body, status, headers), sendChunks(request, reply, chunks)
-//                                 or demo(request, reply); reply.destroy() breaks off.
+//                                 Answer with demo(request, reply), sendJson(reply, body, status, headers) or
+//                                 sendChunks(request, reply, chunks); reply.destroy() breaks off.
 //   onSocket(socket, request)     by default OpenAI's realtime events, `session.created` first; other frames echo
 //   onUpgrade(request)            may wait, or return a status to refuse with
 //   requests                      each also has `closed`, `aborted` and, from the demo, `usage`: { input, output }

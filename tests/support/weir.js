@@ -18,7 +18,7 @@ export const SECRETS = {
   WEIR_ADMIN_TOKEN: 'test-admin-token-0123456789abcdef0123456789',
   WEIR_KEY_SECRET: 'test-key-secret-0123456789abcdef0123456789',
 };
-const WRAPPERS = ['tests/support/workers/edge.js', 'tests/support/workers/fault.js', 'bench/counted.js'];
+const WRAPPERS = ['tests/support/workers/edge.js', 'tests/support/workers/fault.js', 'bench/workers/counted.js'];
 
 const readPolicy = (policy) => (/^.*\.toml$/.test(policy) ? readFileSync(resolve(root, policy)) : policy);
 

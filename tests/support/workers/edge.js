@@ -1,6 +1,6 @@
 // The entry module under test: weir itself, wrapped so that a test can watch it and break it. Runs on workerd.
 import { WorkerEntrypoint } from 'cloudflare:workers';
-import { counted, counts } from '../../../bench/counted.js';
+import { counted, counts } from '../../../bench/workers/counted.js';
 import * as weir from '../../../worker/index.js';
 import worker from '../../../worker/main.js';
 import { Fault } from './fault.js';

@@ -1,0 +1,68 @@
+// `npm run bench`: weir beside the yardstick, a bare-bones JavaScript limiter, on bare workerd under wrk.
+import { writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { main, UserError } from '../scripts/report.js';
+import { buildStamp } from '../scripts/setup/compile.js';
+import { setUp } from '../scripts/setup/index.js';
+import { ensureProgram } from '../scripts/setup/packages.js';
+import { chart, TABLE_HEAD, tableLine } from './present.js';
+
+const USAGE = `Usage: npm run bench -- [PART ...] [--rounds 5] [--seconds 4] [--chart FILE]
+
+  busy, spread   admitted requests a second, on one account and on 200
+  latency        one connection
+  refusals       refusals a second
+  writes, quiet  rows written under load; by an idle account, and by refusals
+  scale          an account of ten times the size
+  prompt, stream the time added to a long prompt, and to a long stream
+  size, start    the WASM's size; the time to the first reply
+  memory         four large uploads at once`;
+
+const FLAGS = /** @type {const} */ ({
+  rounds: { type: 'string', default: '5' },
+  seconds: { type: 'string', default: '4' },
+  chart: { type: 'string' },
+  help: { type: 'boolean' },
+});
+
+/**
+ * @param {string} flag
+ * @param {string} text
+ */
+function wholeNumber(flag, text) {
+  if (!/^[1-9]\d*$/.test(text)) throw new UserError(`bench: --${flag} must be a whole number above 0, not "${text}".`);
+  return Number(text);
+}
+
+/** @returns {Promise<Record<string, import('./method.js').Part>>} */
+async function loadParts() {
+  const { busy, spread, latency, refusals, scale, prompt, stream, start } = await import('./speed.js');
+  const { writes, quiet, size, memory } = await import('./costs.js');
+  return { busy, spread, latency, refusals, writes, quiet, scale, prompt, stream, size, start, memory };
+}
+
+await main(async () => {
+  const { values, positionals } = parseArgs({ options: FLAGS, allowPositionals: true });
+  if (values.help) return console.log(USAGE);
+  const [rounds, seconds] = [wholeNumber('rounds', values.rounds), wholeNumber('seconds', values.seconds)];
+  await setUp();
+  await ensureProgram('wrk', 'the benchmark');
+  const parts = await loadParts();
+  const unknown = positionals.find((name) => !Object.hasOwn(parts, name));
+  if (unknown) throw new UserError(`bench: there is no part "${unknown}".\n\n${USAGE}`);
+  const origin = await (await import('./origin.js')).startOrigin();
+
+  const build = buildStamp()?.endsWith('fast') ? ' The build is a quick one, so weir is slower than it ships.' : '';
+  console.log(`Medians of ${rounds} runs of ${seconds} s, on ${cpus().length} cores of ${cpus()[0]?.model}.${build}\n`);
+  console.log(TABLE_HEAD);
+  const rows = [];
+  for (const [name, part] of Object.entries(parts)) {
+    if (positionals.length && !positionals.includes(name)) continue;
+    for (const row of await part({ origin, rounds, seconds })) {
+      console.log(tableLine(row));
+      rows.push(row);
+    }
+  }
+  if (values.chart) writeFileSync(values.chart, chart(rows));
+});

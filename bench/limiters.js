@@ -1,0 +1,83 @@
+// weir and the yardstick behind one interface, each on a workerd of its own with SQLite on disk.
+import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { adminClient } from '../scripts/admin.js';
+import { scratchDir } from '../scripts/processes.js';
+import { UserError } from '../scripts/report.js';
+import { readModules, weirWorker } from '../scripts/worker-files.js';
+import { startWorkerd } from '../scripts/workerd.js';
+import { CHAT_PATH, chatBody } from './load.js';
+
+const SECRETS = { WEIR_ADMIN_TOKEN: randomUUID(), WEIR_KEY_SECRET: randomUUID() };
+
+/** @param {string} name */
+const probeModules = (name) => [`bench/workers/probed-${name}.js`, 'bench/workers/counted.js'];
+
+/**
+ * @param {import('../scripts/workerd.js').Worker} worker
+ * @param {boolean} probed
+ */
+async function serve(worker, probed) {
+  const state = scratchDir();
+  const service = worker.name;
+  const sockets = { http: { service }, ...(probed && { probe: { service, entrypoint: 'Probe' } }) };
+  const start = () => startWorkerd({ workers: [worker], sockets, state: state.path });
+  let runtime = await start();
+  return {
+    url: () => runtime.urls.http ?? '',
+    /** @returns {Promise<{ rowsWritten: number, wasmBytes: number, peakBufferedBytes: number }>} */
+    probe: async () => /** @type {any} */ ((await fetch(runtime.urls.probe ?? '')).json()),
+    /** Sends one request, which must be admitted. */
+    async send(/** @type {string} */ key, path = CHAT_PATH, /** @type {string | Blob} */ body = chatBody()) {
+      const headers = { authorization: `Bearer ${key}`, 'content-type': 'application/json' };
+      const reply = await fetch(runtime.urls.http + path, { method: 'POST', headers, body });
+      const text = await reply.text();
+      if (!reply.ok) throw new UserError(`bench: ${service} answered ${reply.status}: ${text}`);
+    },
+    kill: () => runtime.kill(),
+    start: async () => void (runtime = await start()),
+    stop: () => runtime.kill().then(state.remove),
+  };
+}
+
+/**
+ * @param {string} origin
+ * @param {boolean} probed
+ */
+export async function startWeir(origin, probed) {
+  const policy = readFileSync(join(import.meta.dirname, 'policy.toml'));
+  const worker = weirWorker(policy, { ...SECRETS, WEIR_ORIGIN_URL: origin }, probed ? probeModules('weir') : []);
+  const server = await serve(worker, probed);
+
+  /** Makes an account, and gives its keys. */
+  async function account({ keys = 1, credits = 0, limits = {} }) {
+    const admin = adminClient(`${server.url()}/admin`, SECRETS.WEIR_ADMIN_TOKEN);
+    const path = `/accounts/${randomUUID()}`;
+    await admin.put(path, { limits });
+    for (let made = 0; made < credits; made++) {
+      await admin.post(`${path}/credits`, { id: randomUUID(), kind: 'grant', amount_usd: 1 });
+    }
+    /** @type {string[]} */
+    const minted = [];
+    while (minted.length < keys) minted.push((await admin.post(`${path}/keys`, {})).key);
+    return minted;
+  }
+
+  /** Makes an account that admits many requests, or if `tight` only one, and gives its key. */
+  const newKey = async (tight = false) => (await account({ limits: tight ? { rpd: 1 } : {} }))[0] ?? '';
+  return { ...server, account, newKey };
+}
+
+/** @typedef {Omit<Awaited<ReturnType<typeof startWeir>>, 'account'>} Limiter */
+
+/**
+ * @param {string} origin
+ * @param {boolean} probed
+ * @returns {Promise<Limiter>}
+ */
+export async function startYardstick(origin, probed) {
+  const modules = readModules([...(probed ? probeModules('yardstick') : []), 'bench/workers/yardstick.js']);
+  const worker = { name: 'yardstick', modules, vars: { ORIGIN: origin }, actors: { ACCOUNT: 'Account' } };
+  return { ...(await serve(worker, probed)), newKey: async (tight = false) => randomUUID() + (tight ? '-tight' : '') };
+}

@@ -1,0 +1,41 @@
+// An origin that does as little as it can. A request whose body ends in `"events":N}` gets a stream of N events.
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { event } from '../demo/http.js';
+
+const head = { id: 'bench', created: 0, model: 'bench' };
+const usage = { prompt_tokens: 50, completion_tokens: 10, total_tokens: 60 };
+const message = { role: 'assistant', content: 'It holds the water back, and lets a known amount go on.' };
+const WHOLE = Buffer.from(
+  JSON.stringify({
+    ...head,
+    object: 'chat.completion',
+    choices: [{ index: 0, message, finish_reason: 'stop' }],
+    usage,
+  }),
+);
+const WHOLE_HEADERS = { 'content-type': 'application/json', 'content-length': WHOLE.length };
+const chunk = { ...head, object: 'chat.completion.chunk' };
+const PART = Buffer.from(event({ ...chunk, choices: [{ index: 0, delta: { content: ' word' } }], usage: null }));
+const ENDING = Buffer.from(`${event({ ...chunk, choices: [], usage })}data: [DONE]\n\n`);
+
+/** It lasts as long as the process. */
+export async function startOrigin() {
+  let served = 0;
+  const server = createServer({ keepAliveTimeout: 0 }, (request, reply) => {
+    served++;
+    let tail = '';
+    request.on('data', (/** @type {Buffer} */ bytes) => (tail = (tail + bytes.subarray(-20)).slice(-20)));
+    request.on('end', () => {
+      const events = Number(/"events":(\d+)\}$/.exec(tail)?.[1]);
+      if (!events) return reply.writeHead(200, WHOLE_HEADERS).end(WHOLE);
+      reply.writeHead(200, { 'content-type': 'text/event-stream' });
+      for (let sent = 0; sent < events; sent++) reply.write(PART);
+      return reply.end(ENDING);
+    });
+  });
+  server.on('connection', (connection) => connection.unref());
+  await once(server.unref().listen(0, '127.0.0.1'), 'listening');
+  const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
+  return { url: `http://127.0.0.1:${port}`, served: () => served };
+}

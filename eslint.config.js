@@ -1,0 +1,23 @@
+import js from '@eslint/js';
+import globals from 'globals';
+
+const ON_WORKERD = ['worker/**', '**/workers/**'];
+const IN_BROWSER = ['dashboard/**'];
+const workerdGlobals = { ...globals.serviceworker, scheduler: false, WebSocketPair: false, FixedLengthStream: false };
+
+export default [
+  { ignores: ['build', 'target', '.build-*', '.wrangler', 'mutants.out*'] },
+  js.configs.recommended,
+  {
+    rules: {
+      eqeqeq: ['error', 'smart'],
+      'no-unused-vars': ['error', { argsIgnorePattern: '^_', ignoreRestSiblings: true }],
+      'no-var': 'error',
+      'prefer-const': ['error', { destructuring: 'all' }],
+    },
+  },
+  { ignores: [...ON_WORKERD, ...IN_BROWSER], languageOptions: { globals: globals.nodeBuiltin } },
+  { files: ON_WORKERD, languageOptions: { globals: workerdGlobals } },
+  // Tests hand functions to a browser.
+  { files: [...IN_BROWSER, 'tests/dashboard*.js'], languageOptions: { globals: globals.browser } },
+];

@@ -1,0 +1,30 @@
+// `npm run lint`: rustfmt, clippy, eslint and tsc. Arguments pick among them.
+import { runAll } from './processes.js';
+import { main, UserError } from './report.js';
+import { setUp } from './setup/index.js';
+
+/** @typedef {import('./processes.js').Step} Step */
+
+/** Node, workerd and browsers have different globals, so each has a project of its own. */
+const TYPE_PROJECTS = ['tsconfig.json', 'tsconfig.worker.json', 'tsconfig.dashboard.json'];
+
+/**
+ * @param {string} node
+ * @returns {Step[]}
+ */
+const linters = (node) => [
+  ['rustfmt', 'cargo', ['fmt', '--check']],
+  ['clippy', 'cargo', ['clippy', '--locked', '--all-targets', '--', '-D', 'warnings']],
+  ['eslint', node, ['node_modules/eslint/bin/eslint.js', '--max-warnings=0', '.']],
+  ...TYPE_PROJECTS.map((file) => /** @type {Step} */ (['tsc', node, ['node_modules/typescript/bin/tsc', '-p', file]])),
+];
+
+await main(async () => {
+  const picked = process.argv.slice(2);
+  // worker/ imports the build, so tsc needs it.
+  const steps = linters((await setUp()).node);
+  const names = [...new Set(steps.map(([name]) => name))];
+  const unknown = picked.find((name) => !names.includes(name));
+  if (unknown) throw new UserError(`weir: there is no linter "${unknown}". Choose from ${names.join(', ')}.`);
+  await runAll(steps.filter(([name]) => !picked.length || picked.includes(name)));
+});
