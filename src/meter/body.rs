@@ -1,0 +1,119 @@
+//! Decides what form a request body has, and passes its pieces to the reader of that form.
+
+use super::Api;
+use super::fault::{BodyFault, Checked, FaultKind};
+use super::inspection::{Form, Inspection};
+use super::json_body::JsonBody;
+use super::media_type::{essence, is_json};
+use super::multipart::Multipart;
+use crate::policy::field_rule::FieldRule;
+use crate::policy::units::Tokens;
+
+/// What is known before the body.
+#[derive(Clone, Copy)]
+pub struct Expect<'a> {
+    pub content_type: Option<&'a str>,
+    /// `Some` on a metered route.
+    pub api: Option<Api>,
+    pub fields: &'a [FieldRule],
+    pub needs_model: bool,
+}
+
+impl Expect<'_> {
+    pub(super) fn depends_on_model(&self) -> bool {
+        self.needs_model || self.api.is_some()
+    }
+}
+
+#[expect(clippy::large_enum_variant, reason = "JSON is the common case, and a box would cost it an allocation")]
+enum Reader<'a> {
+    Json(JsonBody<'a>),
+    Multipart(Multipart),
+    Opaque,
+    Failed(Box<BodyFault>),
+}
+
+pub struct BodyReader<'a> {
+    expect: Expect<'a>,
+    reader: Reader<'a>,
+    /// While the body need not be JSON: what it must still begin with to be taken for JSON.
+    unproven: &'static [u8],
+    is_empty: bool,
+}
+
+impl<'a> BodyReader<'a> {
+    pub fn new(expect: Expect<'a>) -> Self {
+        let declared = essence(expect.content_type.unwrap_or_default());
+        let (reader, unproven): (_, &[u8]) = if declared == "multipart/form-data" {
+            let multipart = match expect.fields {
+                [] => Multipart::new(&expect),
+                _ => Err(FaultKind::InvalidJson.of_body("must be JSON on this route, not multipart/form-data")),
+            };
+            (multipart.map_or_else(Reader::Failed, Reader::Multipart), b"")
+        } else if is_json(&declared) || expect.api.is_some() || !expect.fields.is_empty() {
+            (Reader::Json(JsonBody::new(&expect)), b"")
+        } else if expect.needs_model {
+            (Reader::Json(JsonBody::new(&expect)), b"{\"")
+        } else {
+            (Reader::Opaque, b"")
+        };
+        Self { expect, reader, unproven, is_empty: true }
+    }
+
+    pub fn feed(&mut self, chunk: &[u8]) -> Result<(), BodyFault> {
+        self.is_empty &= chunk.is_empty();
+        self.sniff(chunk);
+        let fed = match &mut self.reader {
+            Reader::Json(json) => json.feed(chunk),
+            Reader::Multipart(multipart) => multipart.feed(chunk),
+            Reader::Opaque | Reader::Failed(_) => Ok(()),
+        };
+        if let Err(fault) = fed {
+            self.reader = Reader::Failed(fault);
+        }
+        match &self.reader {
+            Reader::Failed(fault) if self.unproven.is_empty() && !self.is_empty => Err(BodyFault::clone(fault)),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn finish(self) -> Result<Inspection, BodyFault> {
+        let read = match self.reader {
+            _ if self.is_empty => empty(&self.expect),
+            Reader::Json(json) => json.finish(),
+            Reader::Multipart(multipart) => multipart.finish(),
+            Reader::Opaque => Ok(Inspection::new(Form::Opaque)),
+            Reader::Failed(fault) => Err(fault),
+        };
+        match read {
+            Ok(inspection) if self.expect.api == Some(Api::Embeddings) => {
+                Ok(Inspection { output_cap: Some(Tokens::ZERO), choices: 1, ..inspection })
+            }
+            Ok(inspection) => Ok(inspection),
+            Err(_) if !self.unproven.is_empty() => Ok(Inspection::new(Form::Opaque)),
+            Err(fault) => Err(*fault),
+        }
+    }
+
+    /// A body that begins like an object is held to JSON, since the origin might find a model in it. Zeros and
+    /// byte-order marks are passed over, so that this goes for UTF-16 too.
+    fn sniff(&mut self, chunk: &[u8]) {
+        for &byte in chunk {
+            let Some((&expected, rest)) = self.unproven.split_first() else { return };
+            match byte {
+                _ if byte == expected => self.unproven = rest,
+                b'}' if expected == b'"' => self.unproven = rest,
+                0 | b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF | 0xFE | 0xFF => {}
+                _ => (self.reader, self.unproven) = (Reader::Opaque, b""),
+            }
+        }
+    }
+}
+
+fn empty(expect: &Expect) -> Checked<Inspection> {
+    if expect.api.is_some() {
+        return Err(FaultKind::InvalidJson.of_body("is empty, but must be a JSON object"));
+    }
+    JsonBody::new(expect).feed(b"{}")?;
+    Ok(Inspection::new(Form::Empty))
+}

@@ -1,0 +1,234 @@
+//! A strict JSON tokenizer (RFC 8259) that takes its input in pieces. Strings come out in pieces too, so it holds
+//! nothing of a document but the start of one key or number.
+
+use super::json_scalar::{Digest, Number, NumberReader, Piece, StringReader};
+use super::{MAX_JSON_DEPTH, keep, split};
+
+pub const BOM: &[u8] = b"\xEF\xBB\xBF";
+const KEY_BYTES_KEPT: usize = 256;
+
+#[derive(Clone, Copy)]
+pub enum Token<'a> {
+    /// A whole number, boolean or null, or the start of a string, array or object.
+    Value(Value<'a>),
+    Key(&'a Key),
+    /// Part of a string, unescaped. It may end inside a character.
+    Text(&'a [u8]),
+    /// The end of a string, array or object.
+    End,
+}
+
+#[derive(Clone, Copy)]
+pub enum Value<'a> {
+    Object,
+    Array,
+    String,
+    Number(Number<'a>),
+    Bool(bool),
+    Null,
+}
+
+impl Value<'_> {
+    /// Whether a [`Token::End`] will follow.
+    pub fn has_end(self) -> bool {
+        matches!(self, Value::Object | Value::Array | Value::String)
+    }
+}
+
+#[derive(Default)]
+pub struct Key {
+    /// Unescaped, and cut short if it is very long.
+    pub name: Vec<u8>,
+    /// The length and digest are of all of it.
+    pub length: usize,
+    pub digest: Digest,
+}
+
+/// A token and its place.
+#[derive(Clone, Copy)]
+pub struct Event<'a> {
+    pub token: Token<'a>,
+    /// How many arrays and objects enclose the value, or the value that the key names.
+    pub depth: usize,
+    /// The offset of the latest value's first byte.
+    pub start: usize,
+    /// The offset just past the token.
+    pub end: usize,
+}
+
+/// What is wrong at [`Tokenizer::offset`].
+pub type Syntax = &'static str;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Value,
+    FirstItem,
+    FirstKey,
+    Key,
+    Colon,
+    AfterValue,
+    InKey,
+    InString,
+    InNumber,
+    /// The bytes still to come, and the boolean that they spell.
+    InWord(&'static [u8], Option<bool>),
+    InBom,
+}
+
+#[derive(Default)]
+pub struct Tokenizer {
+    state: State,
+    depth: usize,
+    /// A bit for each open container, innermost lowest, set for an object.
+    objects: u128,
+    offset: usize,
+    start: usize,
+    key: Key,
+    string: StringReader,
+    number: NumberReader,
+}
+
+const _: () = assert!(MAX_JSON_DEPTH <= u128::BITS as usize);
+
+/// A token that borrows nothing yet.
+enum Found<'i> {
+    Token(Token<'i>),
+    Key,
+    Escaped,
+    Number,
+}
+
+impl Tokenizer {
+    /// Starts another document, keeping the buffers.
+    pub fn reset(&mut self) {
+        (self.state, self.depth, self.offset) = (State::Value, 0, 0);
+        self.string = StringReader::default();
+    }
+
+    /// How many bytes have been accepted.
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+
+    /// Whether the input so far is a whole document.
+    pub fn is_whole(&self) -> bool {
+        self.depth == 0 && (self.state == State::AfterValue || self.state == State::InNumber && self.number.is_whole())
+    }
+
+    /// Takes the next token off the front of `input`. `None` once `input` is used up.
+    pub fn next<'t, 'i: 't>(&'t mut self, input: &mut &'i [u8]) -> Result<Option<Event<'t>>, Syntax> {
+        while let Some(&byte) = input.first() {
+            let (length, depth) = (input.len(), self.depth);
+            let found = self.step(byte, input)?;
+            self.offset = self.offset.wrapping_add(length - input.len());
+            let token = match found {
+                None => continue,
+                Some(Found::Token(token)) => token,
+                Some(Found::Key) => Token::Key(&self.key),
+                Some(Found::Escaped) => Token::Text(self.string.escaped()),
+                Some(Found::Number) => Token::Value(Value::Number(self.number.number())),
+            };
+            return Ok(Some(Event { token, depth: depth.min(self.depth), start: self.start, end: self.offset }));
+        }
+        Ok(None)
+    }
+
+    #[inline(always)]
+    fn step<'i>(&mut self, byte: u8, input: &mut &'i [u8]) -> Result<Option<Found<'i>>, Syntax> {
+        match self.state {
+            State::InString | State::InKey => return self.in_string(input),
+            State::InNumber => {
+                let ended = self.number.read(input)?;
+                return Ok(ended.then(|| self.after_value(Found::Number)));
+            }
+            _ => *input = split(input, 1).1,
+        }
+        let in_object = self.objects & 1 == 1;
+        self.state = match (self.state, byte) {
+            (State::InWord([last], flag), _) if byte == *last => {
+                return Ok(Some(self.after_value(Found::Token(Token::Value(flag.map_or(Value::Null, Value::Bool))))));
+            }
+            (State::InWord([next, rest @ ..], flag), _) if byte == *next => State::InWord(rest, flag),
+            (State::InWord(..), _) => return Err("expected true, false or null"),
+            (State::InBom, 0xBB) if self.offset == 1 => State::InBom,
+            (State::InBom, 0xBF) if self.offset == 2 => State::Value,
+            (State::InBom, _) => return Err("expected a value"),
+            (State::Value, 0xEF) if self.offset == 0 => State::InBom,
+            (state, b' ' | b'\t' | b'\n' | b'\r') => state,
+            (State::AfterValue, _) if self.depth == 0 => return Err("more follows the value"),
+            (State::FirstItem, b']') | (State::FirstKey, b'}') => return Ok(Some(self.close())),
+            (State::AfterValue, b']' | b'}') if in_object == (byte == b'}') => return Ok(Some(self.close())),
+            (State::AfterValue, b',') if in_object => State::Key,
+            (State::AfterValue, b',') | (State::Colon, b':') => State::Value,
+            (State::AfterValue, _) => return Err(if in_object { "expected , or }" } else { "expected , or ]" }),
+            (State::Colon, _) => return Err("expected :"),
+            (State::FirstKey | State::Key, b'"') => {
+                self.key.name.clear();
+                (self.key.length, self.key.digest) = (0, Digest::default());
+                State::InKey
+            }
+            (State::FirstKey | State::Key, _) => return Err("expected a key in double quotes"),
+            _ => return Ok(self.begin_value(byte)?.map(|value| Found::Token(Token::Value(value)))),
+        };
+        Ok(None)
+    }
+
+    fn begin_value(&mut self, byte: u8) -> Result<Option<Value<'static>>, Syntax> {
+        self.start = self.offset;
+        let (state, value) = match byte {
+            b'"' => (State::InString, Some(Value::String)),
+            b'{' | b'[' if self.depth == MAX_JSON_DEPTH => return Err("it is nested more than 128 levels deep"),
+            b'{' | b'[' => {
+                self.depth += 1;
+                self.objects = self.objects << 1 | u128::from(byte == b'{');
+                if byte == b'{' {
+                    (State::FirstKey, Some(Value::Object))
+                } else {
+                    (State::FirstItem, Some(Value::Array))
+                }
+            }
+            b't' => (State::InWord(b"rue", Some(true)), None),
+            b'f' => (State::InWord(b"alse", Some(false)), None),
+            b'n' => (State::InWord(b"ull", None), None),
+            b'-' | b'0'..=b'9' => {
+                self.number.begin(byte);
+                (State::InNumber, None)
+            }
+            _ => return Err("expected a value"),
+        };
+        self.state = state;
+        Ok(value)
+    }
+
+    #[inline(always)]
+    fn in_string<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Found<'i>>, Syntax> {
+        let text = match (self.string.read(input)?, self.state) {
+            (Piece::Nothing, _) => return Ok(None),
+            (Piece::Plain(text), State::InString) => return Ok(Some(Found::Token(Token::Text(text)))),
+            (Piece::Escaped, State::InString) => return Ok(Some(Found::Escaped)),
+            (Piece::End, State::InString) => return Ok(Some(self.after_value(Found::Token(Token::End)))),
+            (Piece::Plain(text), _) => text,
+            (Piece::Escaped, _) => self.string.escaped(),
+            (Piece::End, _) => {
+                self.state = State::Colon;
+                return Ok(Some(Found::Key));
+            }
+        };
+        keep(&mut self.key.name, text, KEY_BYTES_KEPT);
+        self.key.length = self.key.length.saturating_add(text.len());
+        self.key.digest.add(text);
+        Ok(None)
+    }
+
+    fn close(&mut self) -> Found<'static> {
+        self.depth -= 1;
+        self.objects >>= 1;
+        self.after_value(Found::Token(Token::End))
+    }
+
+    fn after_value<'i>(&mut self, found: Found<'i>) -> Found<'i> {
+        self.state = State::AfterValue;
+        found
+    }
+}

@@ -1,0 +1,69 @@
+//! Reads a JSON request once, and shows each token to everything that has a question about it.
+
+use super::Expect;
+use super::fault::{Checked, FaultKind};
+use super::field_check::FieldChecks;
+use super::inspection::{Form, Inspection};
+use super::json::{BOM, Tokenizer};
+use super::parameters::Parameters;
+use super::prompt::PromptEstimate;
+use super::trail::Trail;
+
+pub struct JsonBody<'a> {
+    tokenizer: Tokenizer,
+    trail: Trail,
+    parameters: Parameters,
+    prompt: Option<PromptEstimate>,
+    fields: Option<FieldChecks<'a>>,
+    has_bom: bool,
+}
+
+impl<'a> JsonBody<'a> {
+    pub fn new(expect: &Expect<'a>) -> Self {
+        Self {
+            tokenizer: Tokenizer::default(),
+            trail: Trail::new(),
+            parameters: Parameters::new(expect.api, expect.depends_on_model()),
+            prompt: expect.api.map(|_| PromptEstimate::default()),
+            fields: (!expect.fields.is_empty()).then(|| FieldChecks::new(expect.fields)),
+            has_bom: false,
+        }
+    }
+
+    pub fn feed(&mut self, mut chunk: &[u8]) -> Checked {
+        self.has_bom |= self.tokenizer.offset() == 0 && chunk.first() == BOM.first();
+        loop {
+            let event = match self.tokenizer.next(&mut chunk) {
+                Ok(Some(event)) => event,
+                Ok(None) => return Ok(()),
+                Err(cause) => return self.invalid(cause),
+            };
+            self.trail.follow(&event)?;
+            self.parameters.follow(&event, &self.trail)?;
+            if let Some(prompt) = &mut self.prompt {
+                prompt.follow(&event);
+            }
+            if let Some(fields) = self.fields.as_mut().filter(|_| self.parameters.root_is_object()) {
+                fields.follow(&event, &self.trail)?;
+            }
+        }
+    }
+
+    pub fn finish(self) -> Checked<Inspection> {
+        if !self.tokenizer.is_whole() {
+            self.invalid("it ends too soon")?;
+        }
+        if !self.parameters.root_is_object() && (self.prompt.is_some() || self.fields.is_some()) {
+            return Err(FaultKind::SchemaMismatch.of_body("must be a JSON object"));
+        }
+        let input = self.prompt.map(|prompt| prompt.tokens()).unwrap_or_default();
+        let mut inspection = Inspection { input, has_bom: self.has_bom, ..Inspection::new(Form::Json) };
+        self.parameters.finish(&mut inspection)?;
+        Ok(inspection)
+    }
+
+    fn invalid(&self, cause: &str) -> Checked {
+        let offset = self.tokenizer.offset();
+        Err(FaultKind::InvalidJson.of_body(&format!("is not valid JSON: {cause}, at byte {offset}")))
+    }
+}

@@ -1,0 +1,230 @@
+//! Reads `multipart/form-data` for its model, without keeping the files. It is strict wherever lenient servers
+//! differ on where a part begins or what it is called.
+
+use super::fault::{Checked, FaultKind};
+use super::inspection::{Form, Inspection, ModelPlace, model_name};
+use super::media_type::parameter;
+use super::prompt::MEDIA;
+use super::text::TextEstimate;
+use super::trail::same_but_for_case;
+use super::{Expect, MAX_MODEL_NAME, keep, split};
+use std::ops::Range;
+
+const MAX_BOUNDARY: usize = 256;
+const MAX_HEADER_LINE: usize = 8192;
+/// How much of a chunk is copied and searched at a time.
+const WINDOW: usize = 16 * 1024;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Content {
+    Preamble,
+    Model,
+    Text,
+    File,
+    Epilogue,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Content(Content),
+    /// The rest of a delimiter's line.
+    AfterDelimiter,
+    /// What the part holds, once a header has said so, and whether it has a transfer encoding.
+    Headers(Option<Content>, bool),
+}
+
+pub struct Multipart {
+    /// Two dashes and the boundary.
+    delimiter: String,
+    needs_model: bool,
+    is_metered: bool,
+    state: State,
+    /// Bytes that cannot be judged until more come.
+    pending: Vec<u8>,
+    /// Where `pending` begins in the body, counting a line break that is imagined before the body.
+    offset: usize,
+    /// Whether `pending` begins with the line break before some content, which may also be the one before a delimiter.
+    at_content_start: bool,
+    first_delimiter: usize,
+    model: Vec<u8>,
+    model_range: Option<Range<usize>>,
+    estimate: TextEstimate,
+}
+
+const CRLF: &[u8] = b"\r\n";
+
+fn invalid<T>(cause: &str) -> Checked<T> {
+    Err(FaultKind::InvalidMultipart.of_body(&["is not valid multipart/form-data: ", cause].concat()))
+}
+
+impl Multipart {
+    pub fn new(expect: &Expect) -> Checked<Self> {
+        let boundary = parameter(expect.content_type.unwrap_or_default(), "boundary").ok().flatten();
+        let Some(boundary) = boundary.filter(|text| (1..=MAX_BOUNDARY).contains(&text.len())) else {
+            return invalid("its Content-Type needs exactly one boundary");
+        };
+        Ok(Self {
+            delimiter: ["--", boundary].concat(),
+            needs_model: expect.depends_on_model(),
+            is_metered: expect.api.is_some(),
+            state: State::Content(Content::Preamble),
+            pending: CRLF.to_vec(),
+            offset: 0,
+            at_content_start: true,
+            first_delimiter: 0,
+            model: Vec::new(),
+            model_range: None,
+            estimate: TextEstimate::default(),
+        })
+    }
+
+    pub fn feed(&mut self, chunk: &[u8]) -> Checked {
+        let mut pending = std::mem::take(&mut self.pending);
+        for window in chunk.chunks(WINDOW) {
+            pending.extend_from_slice(window);
+            let mut rest = pending.as_slice();
+            while let Some(used) = self.step(rest)? {
+                self.offset = self.offset.wrapping_add(used);
+                rest = split(rest, used).1;
+            }
+            pending.drain(..pending.len() - rest.len());
+        }
+        self.pending = pending;
+        Ok(())
+    }
+
+    pub fn finish(self) -> Checked<Inspection> {
+        if self.state != State::Content(Content::Epilogue) {
+            return invalid("it ends before its closing boundary");
+        }
+        let model = match model_name(self.model) {
+            Err(_) if !self.needs_model => None,
+            name => name?,
+        };
+        let new_part = ModelPlace::NewPart { at: self.first_delimiter, delimiter: self.delimiter };
+        let model_place = self.model_range.map_or(new_part, ModelPlace::PartValue);
+        Ok(Inspection { model, model_place, input: self.estimate.tokens(), ..Inspection::new(Form::Multipart) })
+    }
+
+    /// How many bytes it used, or `None` if it needs more.
+    fn step(&mut self, bytes: &[u8]) -> Checked<Option<usize>> {
+        let (content, is_encoded) = match self.state {
+            State::Content(content) => return self.read_content(content, bytes),
+            State::AfterDelimiter if bytes.starts_with(b"--") => {
+                self.state = State::Content(Content::Epilogue);
+                return Ok(Some(2));
+            }
+            State::AfterDelimiter => (None, false),
+            State::Headers(content, is_encoded) => (content, is_encoded),
+        };
+        let Some(line) = first_line(bytes)? else { return Ok(None) };
+        if self.state == State::AfterDelimiter {
+            if !line.trim_ascii().is_empty() {
+                return invalid("text follows a boundary on its line");
+            }
+            self.state = State::Headers(None, false);
+        } else if line.is_empty() {
+            self.begin_content(content, is_encoded)?;
+            return Ok(Some(0));
+        } else {
+            self.state = self.read_header(&String::from_utf8_lossy(line), content, is_encoded)?;
+        }
+        Ok(Some(line.len() + CRLF.len()))
+    }
+
+    fn read_header(&self, line: &str, content: Option<Content>, is_encoded: bool) -> Checked<State> {
+        let Some((name, value)) = line.split_once(':').filter(|(name, _)| !name.contains([' ', '\t'])) else {
+            return invalid("a part has a malformed header");
+        };
+        if name.eq_ignore_ascii_case("content-transfer-encoding") {
+            let is_plain = ["7bit", "8bit", "binary"].iter().any(|as_is| value.trim().eq_ignore_ascii_case(as_is));
+            return Ok(State::Headers(content, is_encoded || !is_plain));
+        }
+        if !name.eq_ignore_ascii_case("content-disposition") {
+            return Ok(State::Headers(content, is_encoded));
+        }
+        let (None, Ok(Some(field))) = (content, parameter(value, "name")) else {
+            return invalid("a part needs exactly one plain name");
+        };
+        let is_file = !matches!(parameter(value, "filename"), Ok(None));
+        let content = if field == "model" && !is_file {
+            Content::Model
+        } else if self.needs_model && same_but_for_case(field.trim().as_bytes(), "model") {
+            return Err(FaultKind::InvalidMultipart.of_field(field, "is ambiguous: send a text field named `model`"));
+        } else if is_file {
+            Content::File
+        } else {
+            Content::Text
+        };
+        Ok(State::Headers(Some(content), is_encoded))
+    }
+
+    fn begin_content(&mut self, content: Option<Content>, is_encoded: bool) -> Checked {
+        let Some(content) = content else { return invalid("a part has no Content-Disposition") };
+        if content == Content::Model {
+            if self.model_range.replace(self.offset..self.offset).is_some() {
+                return Err(FaultKind::InvalidMultipart.of_field("model", "is given twice"));
+            }
+            if is_encoded {
+                return Err(FaultKind::InvalidMultipart.of_field("model", "must not have a transfer encoding"));
+            }
+        }
+        self.estimate.add_cost(if self.is_metered && content == Content::File { MEDIA } else { 0 });
+        (self.state, self.at_content_start) = (State::Content(content), true);
+        Ok(())
+    }
+
+    fn read_content(&mut self, content: Content, bytes: &[u8]) -> Checked<Option<usize>> {
+        let delimiter = self.delimiter.as_bytes();
+        let reach = CRLF.len() + delimiter.len();
+        let found = memchr::memchr2_iter(b'\r', b'\n', bytes).find(|&at| split(bytes, at + 1).1.starts_with(delimiter));
+        let Some(line_break) = found else {
+            let settled = bytes.len().saturating_sub(reach);
+            if settled < CRLF.len() {
+                return Ok(None);
+            }
+            self.take(content, split(bytes, settled).0)?;
+            return Ok(Some(settled));
+        };
+        let before = split(bytes, line_break + 1).0;
+        let Some(value) = before.strip_suffix(CRLF) else {
+            self.take(content, split(before, line_break).0)?;
+            return invalid("a boundary follows a line break other than CRLF");
+        };
+        match content {
+            Content::Preamble => self.first_delimiter = self.offset + value.len(),
+            Content::Epilogue => return invalid("a part follows the closing boundary"),
+            Content::Model if self.at_content_start && value.is_empty() => return invalid("the model has no value"),
+            _ => {}
+        }
+        self.take(content, value)?;
+        self.state = State::AfterDelimiter;
+        Ok(Some(value.len() + reach))
+    }
+
+    fn take(&mut self, content: Content, bytes: &[u8]) -> Checked {
+        let bytes = if std::mem::take(&mut self.at_content_start) { split(bytes, CRLF.len()).1 } else { bytes };
+        match content {
+            // A server that ignores the content type would read it as the request.
+            Content::Preamble if bytes.contains(&b'{') => return invalid("it starts with JSON"),
+            Content::Model => {
+                keep(&mut self.model, bytes, MAX_MODEL_NAME + 1);
+                self.model_range.iter_mut().for_each(|range| range.end += bytes.len());
+            }
+            Content::Text if self.is_metered => self.estimate.add(bytes),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// Without its CRLF. `None` until all of it has come.
+fn first_line(bytes: &[u8]) -> Checked<Option<&[u8]>> {
+    match memchr::memchr2(b'\r', b'\n', split(bytes, MAX_HEADER_LINE).0).map(|end| split(bytes, end)) {
+        Some((line, [b'\r', b'\n', ..])) => Ok(Some(line)),
+        Some((_, [b'\r'])) => Ok(None),
+        Some(_) => invalid("a line does not end in CRLF"),
+        None if bytes.len() < MAX_HEADER_LINE => Ok(None),
+        None => invalid(&format!("a part's header is longer than {MAX_HEADER_LINE} bytes")),
+    }
+}

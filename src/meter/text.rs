@@ -1,0 +1,145 @@
+//! Estimates the tokens in text without a vocabulary. Each byte has a cost by its class and the class before it,
+//! since a tokenizer mostly cuts where the class changes. The costs are fitted to `o200k_base`.
+
+use super::json::{Key, Value};
+use crate::policy::units::Tokens;
+
+/// Costs are in hundredths of a token.
+pub const TOKEN: u64 = 100;
+
+#[derive(Clone, Copy, Default)]
+enum Class {
+    #[default]
+    Newline,
+    Space,
+    Lower,
+    Upper,
+    Digit,
+    Punctuation,
+    /// A character outside ASCII is classed by its first byte.
+    Cyrillic,
+    OtherAlphabet,
+    Symbol,
+    Han,
+    OtherScript,
+    Emoji,
+}
+
+const CLASSES: [Class; 12] = {
+    use Class::*;
+    [Newline, Space, Lower, Upper, Digit, Punctuation, Cyrillic, OtherAlphabet, Symbol, Han, OtherScript, Emoji]
+};
+
+/// `None` for the later bytes of a character, which cost nothing.
+const fn class_of(byte: u8) -> Option<Class> {
+    Some(match byte {
+        b'\n' | b'\r' => Class::Newline,
+        b' ' | b'\t' => Class::Space,
+        b'a'..=b'z' => Class::Lower,
+        b'A'..=b'Z' => Class::Upper,
+        b'0'..=b'9' => Class::Digit,
+        0..0x80 => Class::Punctuation,
+        0x80..0xC0 => return None,
+        0xC2 | 0xE2 | 0xEF => Class::Symbol,
+        0xD0..=0xD3 => Class::Cyrillic,
+        0xC0..0xE0 => Class::OtherAlphabet,
+        0xE3..=0xE9 => Class::Han,
+        0xE0..0xF0 => Class::OtherScript,
+        0xF0.. => Class::Emoji,
+    })
+}
+
+const fn cost(before: Class, class: Class) -> u8 {
+    use Class::*;
+    match (before, class) {
+        (Newline | Punctuation, Newline) => 5,
+        (_, Newline) => 100,
+        (Space, Space) => 5,
+        (Newline, Space) => 70,
+        (_, Space) => 0,
+        (Lower | Upper, Lower) => 12,
+        (Punctuation, Lower) => 50,
+        (_, Lower) => 70,
+        (Upper, Upper) => 30,
+        (_, Upper) => 100,
+        (Digit, Digit) => 25,
+        (Space, Digit) => 200,
+        (_, Digit) => 100,
+        (Punctuation, Punctuation) => 20,
+        (_, Punctuation) => 80,
+        (Cyrillic, Cyrillic) => 20,
+        (_, Cyrillic) => 70,
+        (OtherAlphabet, OtherAlphabet) => 35,
+        (_, OtherAlphabet) => 80,
+        (_, Symbol) => 100,
+        (_, Han) => 80,
+        (_, OtherScript) => 55,
+        (_, Emoji) => 180,
+    }
+}
+
+/// The rules above as tables: each byte's class, and the cost at `before << 4 | class`.
+const NO_CLASS: u8 = 0xF;
+#[expect(clippy::indexing_slicing, reason = "runs at compile time")]
+static TABLES: ([u8; 256], [u8; 256]) = {
+    let (mut classes, mut costs) = ([NO_CLASS; 256], [0; 256]);
+    let mut index = 0;
+    while index < 256 {
+        if let Some(class) = class_of(index as u8) {
+            classes[index] = class as u8;
+        }
+        if index >> 4 < CLASSES.len() && index & 0xF < CLASSES.len() {
+            costs[index] = cost(CLASSES[index >> 4], CLASSES[index & 0xF]);
+        }
+        index += 1;
+    }
+    (classes, costs)
+};
+
+#[derive(Clone, Copy, Default)]
+pub struct TextEstimate {
+    cost: u64,
+    before: u8,
+}
+
+impl TextEstimate {
+    /// Goes on from the text before, which may have ended inside a word or a character.
+    pub fn add(&mut self, text: &[u8]) {
+        let at = |table: &[u8; 256], index: u8| table.get(usize::from(index)).copied().unwrap_or(0);
+        let Self { mut cost, mut before } = *self;
+        for &byte in text {
+            let class = at(&TABLES.0, byte);
+            cost += u64::from(at(&TABLES.1, before << 4 | class));
+            before = if class == NO_CLASS { before } else { class };
+        }
+        *self = Self { cost, before };
+    }
+
+    /// Adds something that is not text, and ends the current word.
+    pub fn add_cost(&mut self, cost: u64) {
+        *self = Self { cost: self.cost.saturating_add(cost), before: Class::default() as u8 };
+    }
+
+    /// Adds a number, boolean or null, or the punctuation that opens any other JSON value.
+    pub fn add_json(&mut self, value: Value) {
+        match value {
+            Value::Number(number) => {
+                self.add(b":");
+                self.add(number.0);
+            }
+            Value::Bool(_) | Value::Null => self.add(b":null"),
+            Value::String => self.add(b"\":\""),
+            Value::Object | Value::Array => self.add(b"\":{}"),
+        }
+    }
+
+    pub fn add_json_key(&mut self, key: &Key) {
+        self.add(b"\",\"");
+        self.add(&key.name);
+        self.cost += (key.length - key.name.len()) as u64 * TOKEN / 4;
+    }
+
+    pub fn tokens(&self) -> Tokens {
+        Tokens(self.cost.div_ceil(TOKEN))
+    }
+}
