@@ -3,4 +3,5 @@
 // A panic resets every account in the isolate.
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::indexing_slicing, clippy::string_slice, clippy::panic)]
 
+pub mod account;
 pub mod policy;

@@ -31,7 +31,8 @@ pub enum Scope {
     Model,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Window {
     Rolling(Millis),
     Fixed(Millis),
@@ -125,11 +126,10 @@ impl Window {
 
     /// The period as a policy writes it.
     pub fn per(self) -> String {
-        let (Self::Rolling(period) | Self::Fixed(period) | Self::Bucket(period)) = self else { return "month".into() };
-        let units = [(Millis::DAY, "d"), (Millis::HOUR, "h"), (Millis::MINUTE, "m"), (Millis::seconds(1), "s")];
-        let (size, unit) =
-            units.into_iter().find(|(size, _)| period.0.is_multiple_of(size.0)).unwrap_or((Millis(1), "ms"));
-        format!("{}{unit}", period.0 / size.0)
+        match self {
+            Self::Rolling(period) | Self::Fixed(period) | Self::Bucket(period) => period.written(),
+            Self::Month => "month".into(),
+        }
     }
 }
 

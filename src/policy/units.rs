@@ -77,6 +77,13 @@ impl Millis {
         self.0.div_ceil(1000)
     }
 
+    /// This span as a policy writes it.
+    pub fn written(self) -> String {
+        let units = [(Self::DAY, "d"), (Self::HOUR, "h"), (Self::MINUTE, "m"), (Self::seconds(1), "s")];
+        let (size, unit) = units.into_iter().find(|(size, _)| self.0.is_multiple_of(size.0)).unwrap_or((Self(1), "ms"));
+        format!("{}{unit}", self.0 / size.0)
+    }
+
     /// This instant in RFC 3339.
     pub fn timestamp(self) -> String {
         let format =

@@ -1,0 +1,239 @@
+//! Admission. Every rule is checked before any is spent, so a refusal spends nothing.
+
+use super::command::{Admit, Demand};
+use super::id::LeaseId;
+use super::keys::Caller;
+use super::lease::{Claim, LEASE_LIFETIME, Lease, State};
+use super::queue::Place;
+use super::rules::{Amounts, Rule, named, rules};
+use super::store::Stored;
+use super::verdict::{Grant, Refusal, Reply};
+use super::{Account, Step, Stop, suspended};
+use crate::policy::errors::Code;
+use crate::policy::limit::{Count, Scope};
+use crate::policy::terms::Terms;
+use crate::policy::units::{Micros, Millis, Tokens, Usage};
+
+/// A request is tight when fewer than this many more of its size would fit.
+const ROOMY: u64 = 8;
+
+impl Account {
+    pub(super) fn admit(&mut self, admit: &Admit) -> Step {
+        let caller = self.authenticate(&admit.caller)?;
+        let (policy, settings) = (self.policy.clone(), self.settings()?);
+        let mut grant = Grant { timeout: settings.timeout, tight: true, ..Grant::default() };
+        if let Some(lease) = self.leases.get(admit.lease).filter(|lease| lease.state != State::Lapsed) {
+            let queued = matches!(lease.state, State::Queued(_) | State::Offered);
+            return Ok(Reply::Admitted(Grant { queued, session: self.stored_session(admit.lease)?, ..grant }));
+        }
+        if let Err(time) = self.first_sight(admit.lease) {
+            return Ok(Reply::Stale(time));
+        }
+        if settings.suspended {
+            return Err(suspended().into());
+        }
+        if let Some(kept) = self.earlier_reply(admit.idempotency.as_ref())? {
+            return Ok(Reply::Replay(kept));
+        }
+
+        let terms = self.terms(&policy, &settings)?;
+        let mut lease = self.empty_lease(admit, &caller);
+        match self.reserve(&mut lease, admit, &terms, &caller) {
+            Ok(tight) => grant.tight = tight || lease.pool.is_some() || lease.idempotency.is_some(),
+            Err(Stop::Refused(refusal)) if policy.shadow => (lease.shadow, grant.shadowed) = (true, Some(refusal)),
+            Err(stop) => return Err(stop),
+        }
+        grant.queued = lease.state != State::Running;
+        grant.session = admit.session.as_ref().map(|ask| self.open_session(admit.lease, &mut lease, ask));
+        self.leases.insert(admit.lease, lease);
+        Ok(Reply::Admitted(grant))
+    }
+
+    pub(super) fn first_sight(&mut self, id: LeaseId) -> Result<(), Millis> {
+        self.seen.first_sight(id, self.now())?;
+        self.head.newest_lease = self.head.newest_lease.max(id.time());
+        Ok(())
+    }
+
+    fn empty_lease(&self, admit: &Admit, caller: &Caller) -> Lease {
+        Lease {
+            state: State::Running,
+            expires: self.now() + LEASE_LIFETIME,
+            since: self.now(),
+            key: caller.id.clone(),
+            model: admit.demand.model.clone(),
+            price: admit.demand.price,
+            tokens: Tokens::ZERO,
+            hold: Micros::ZERO,
+            claims: Vec::new(),
+            pool: None,
+            idempotency: admit.idempotency.clone(),
+            session: None,
+            shadow: false,
+        }
+    }
+
+    /// Fills `lease`, or leaves it and everything else untouched. True if the next request may find little left.
+    fn reserve(&mut self, lease: &mut Lease, admit: &Admit, terms: &Terms, caller: &Caller) -> Step<bool> {
+        let demand = &admit.demand;
+        let rules = rules(terms, named(terms.policy, &demand.limits), caller, &demand.model);
+        let place = self.place(terms, demand.pool.as_deref())?;
+        let mut amounts = amounts(demand, terms, &rules);
+        if let Some(ask) = &admit.session {
+            amounts.money = demand.price.of_duration(ask.duration.unwrap_or_default());
+        }
+        check_size(amounts, demand, terms, &rules)?;
+        let mut tight = self.check_balance(amounts.money, Micros::ZERO)?;
+        if admit.session.is_some() {
+            self.check_session_count(terms, &caller.id)?;
+        }
+        let mut longest = if let Place::Full(refusal) = &place { Some(refusal.clone()) } else { None };
+        for rule in &rules {
+            let (now, amount) = (self.now(), amounts.of(rule.limit.count));
+            let counter = self.counter(rule)?;
+            let wait = counter.falls_to(room_level(rule, amount)) - now;
+            if rule.refuses() && wait > longest.as_ref().and_then(|refusal| refusal.wait).unwrap_or_default() {
+                longest = Some(over_limit(rule, &demand.model, wait));
+            }
+            let left = rule.quota.capacity.saturating_sub(counter.used()).saturating_sub(amount);
+            let settling_matters = rule.limit.count != Count::Requests || !rule.refuses();
+            tight |= settling_matters && is_tight(left, amount, rule.quota.capacity);
+        }
+        if let Some(refusal) = longest {
+            return Err(refusal.into());
+        }
+
+        for rule in &rules {
+            lease.claims.push(self.claim(rule, amounts)?);
+        }
+        (lease.tokens, lease.hold, lease.pool) = (amounts.tokens, amounts.money, demand.pool.clone());
+        if matches!(place, Place::Queue) {
+            self.head.books.tickets += 1;
+            lease.state = State::Queued(self.head.books.tickets);
+        }
+        Ok(tight)
+    }
+
+    fn claim(&mut self, rule: &Rule, amounts: Amounts) -> Stored<Claim> {
+        let count = rule.limit.count;
+        let mut claim = Claim { counter: rule.counter.clone(), count, shape: rule.shape(), amount: 0, at: self.now() };
+        self.adjust(&mut claim, if rule.refuses() { amounts.of(count) } else { 0 })?;
+        Ok(claim)
+    }
+
+    /// `replaced` is a hold that this one takes the place of. True if little would be left.
+    fn check_balance(&self, hold: Micros, replaced: Micros) -> Result<bool, Refusal> {
+        let (balance, held) = (self.head.books.balance, self.leases.held() - replaced);
+        if balance - held >= hold {
+            return Ok(!hold.is_zero() && is_tight((balance - held - hold).count(), hold.count(), balance.count()));
+        }
+        let others =
+            if held.is_zero() { String::new() } else { format!(", of which ${held} is held for other requests") };
+        let message = format!("This request needs ${hold}, and your balance is ${balance}{others}.");
+        Err(Refusal::new(Code::InsufficientBalance, message))
+    }
+
+    /// Moves a running job to another model, if that model's pool, limits and price let it start at once.
+    /// The request is still counted and charged once.
+    pub(super) fn move_lease(&mut self, id: LeaseId, demand: &Demand) -> Step {
+        let Some(mut lease) = self.leases.get(id).filter(|lease| lease.state == State::Running).cloned() else {
+            return Ok(Reply::Gone);
+        };
+        if lease.model == demand.model || lease.shadow {
+            return Ok(Reply::Done);
+        }
+        let (policy, settings, caller) = (self.policy.clone(), self.settings()?, self.caller_by_id(&lease.key)?);
+        let terms = self.terms(&policy, &settings)?;
+        let slots_of = |pool: &Option<String>| terms.slots(pool.as_deref()?).map(|slots| &slots.pool.name);
+        if slots_of(&lease.pool) != slots_of(&demand.pool) {
+            self.check_free_slot(&terms, demand.pool.as_deref())?;
+        }
+        let rules = rules(&terms, named(&policy, &demand.limits), &caller, &demand.model);
+        let amounts = amounts(demand, &terms, &rules);
+        check_size(amounts, demand, &terms, &rules)?;
+        self.check_balance(amounts.money, lease.hold)?;
+        let covers = |claim: &Claim, rule: &Rule| {
+            claim.counter == rule.counter && (claim.amount >= amounts.of(claim.count) || !rule.refuses())
+        };
+        let wanting: Vec<&Rule> = rules.iter().filter(|rule| !lease.claims.iter().any(|c| covers(c, rule))).collect();
+        for rule in wanting.iter().filter(|rule| rule.refuses()) {
+            let mut trial = self.counter(rule)?.clone();
+            if let Some(claim) = lease.claims.iter().find(|claim| claim.counter == rule.counter) {
+                trial.give_back(claim.at, claim.amount);
+            }
+            let wait = trial.falls_to(room_level(rule, amounts.of(rule.limit.count))) - self.now();
+            if !wait.is_zero() {
+                return Err(over_limit(rule, &demand.model, wait).into());
+            }
+        }
+
+        for mut claim in std::mem::take(&mut lease.claims) {
+            if rules.iter().any(|rule| covers(&claim, rule)) {
+                lease.claims.push(claim);
+            } else if claim.count != Count::Requests {
+                self.adjust(&mut claim, 0)?;
+            }
+        }
+        for rule in wanting {
+            lease.claims.push(self.claim(rule, amounts)?);
+        }
+        (lease.model, lease.price, lease.pool) = (demand.model.clone(), demand.price, demand.pool.clone());
+        (lease.tokens, lease.hold, lease.since) = (amounts.tokens, amounts.money, self.now());
+        self.leases.update(id, |old| *old = lease);
+        Ok(Reply::Done)
+    }
+}
+
+/// What to reserve. An output that the request did not name shrinks to what the plan could ever hold.
+fn amounts(demand: &Demand, terms: &Terms, rules: &[Rule]) -> Amounts {
+    let Demand { input, price, mut output, .. } = *demand;
+    if demand.output_is_guess {
+        let ceilings = rules.iter().filter(|rule| rule.refuses()).filter_map(|rule| match rule.limit.count {
+            Count::Requests => None,
+            Count::Tokens => Some(Tokens(rule.quota.capacity) - input),
+            Count::Usd => Some(price.output_within(input, Micros::from_count(rule.quota.capacity))),
+        });
+        output = ceilings.chain(terms.plan.max_single_request.map(|most| most - input)).fold(output, Tokens::min);
+    }
+    Amounts { requests: 1, tokens: input + output, money: price.of_usage(Usage { input, output, ..Usage::default() }) }
+}
+
+/// Refuses what no amount of waiting would let in.
+fn check_size(amounts: Amounts, demand: &Demand, terms: &Terms, rules: &[Rule]) -> Result<(), Refusal> {
+    let too_large = |count: Count, limit: &str, most: u64| {
+        let (needed, most) = (count.describe(amounts.of(count)), count.describe(most));
+        let parts = match (count, amounts.tokens - demand.input) {
+            (Count::Requests, _) | (_, Tokens::ZERO) => String::new(),
+            (_, output) => format!(" (about {} tokens of input, and up to {} of output)", demand.input.0, output.0),
+        };
+        let message =
+            format!("This request needs {needed}{parts}, and your {limit} limit never allows more than {most}.");
+        Err(Refusal::new(Code::RequestTooLarge, message).limit(limit))
+    };
+    if let Some(most) = terms.plan.max_single_request.filter(|most| amounts.tokens > *most) {
+        return too_large(Count::Tokens, "max_single_request", most.0);
+    }
+    match rules.iter().find(|rule| rule.refuses() && amounts.of(rule.limit.count) > rule.quota.capacity) {
+        Some(rule) => too_large(rule.limit.count, &rule.limit.name, rule.quota.capacity),
+        None => Ok(()),
+    }
+}
+
+/// The most that may be in use for `amount` to fit. A request that reserves nothing may still be charged
+/// when it settles, so it needs room too.
+fn room_level(rule: &Rule, amount: u64) -> u64 {
+    rule.quota.capacity.saturating_sub(amount.max(1))
+}
+
+fn is_tight(left: u64, amount: u64, capacity: u64) -> bool {
+    left < amount.saturating_mul(ROOMY) || left < capacity / 2
+}
+
+fn over_limit(rule: &Rule, model: &str, wait: Millis) -> Refusal {
+    let Rule { limit, quota, .. } = rule;
+    let whose = if rule.per_key { "This key's" } else { "Your" };
+    let model = if limit.by == Scope::Model && !model.is_empty() { format!(" for {model}") } else { String::new() };
+    let size = format!("{} per {}", limit.count.describe(quota.max), limit.window.per());
+    let message = format!("{whose} {} limit of {size}{model} has no room for this request.", limit.name);
+    Refusal::new(Code::RateLimitExceeded, message).limit(&limit.name).wait(wait)
+}

@@ -1,0 +1,187 @@
+//! The books: each credit, and usage summed by hour, key and model. The balance is always the first less the second.
+
+use super::lease::{Lease, State};
+use super::payment::PaymentTotals;
+use super::report::with;
+use super::store::{END, PERMANENT, Stored, read_cursor};
+use super::table::Journaled;
+use super::verdict::{Refusal, Reply};
+use super::{Account, Step};
+use crate::policy::errors::Code;
+use crate::policy::node::Node;
+use crate::policy::units::{Micros, Millis, Tokens, Usage};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+
+const PREFIX: &str = "ledger/";
+const SIGNUP_GRANT: &str = "signup_grant";
+const MAX_CREDIT_ID: usize = 256;
+const PAGE: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Kind {
+    Purchase,
+    Grant,
+    Refund,
+    /// A chargeback that was reversed.
+    Reinstatement,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Credit {
+    id: String,
+    kind: Kind,
+    amount: Micros,
+    at: Millis,
+}
+
+/// What has been applied under one credit id.
+#[derive(Serialize, Deserialize)]
+struct Applied {
+    kind: Kind,
+    amount: Micros,
+    /// For a Stripe payment: what refunds and disputes have taken, as of this revision.
+    taken_back: Micros,
+    revision: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    requests: u64,
+    usage: Usage,
+    cost: Micros,
+}
+
+impl Journaled for Totals {}
+
+fn hour_key(at: Millis) -> String {
+    format!("{:08}", (at.0 / Millis::HOUR.0).min(99_999_999))
+}
+
+impl Account {
+    pub(super) fn book(&mut self, lease: &Lease, usage: Usage, cost: Micros, at: Millis) -> Stored<()> {
+        let totals = self.usage.write(&self.records, &[&hour_key(at), "/", &lease.key, "/", &lease.model].concat())?;
+        // A lapsed lease's request was booked when it expired.
+        totals.requests += u64::from(lease.state != State::Lapsed);
+        totals.usage.input += usage.input;
+        totals.usage.cached += usage.cached;
+        totals.usage.output += usage.output;
+        totals.cost += cost;
+        self.head.books.balance -= cost;
+        Ok(())
+    }
+
+    fn enter(&mut self, id: &str, kind: Kind, amount: Micros) {
+        let credit = Credit { id: id.into(), kind, amount, at: self.now() };
+        let books = &mut self.head.books;
+        let change = if kind == Kind::Refund { Micros::ZERO - amount } else { amount };
+        books.balance += change;
+        if kind != Kind::Grant {
+            books.purchased = (books.purchased + change).max(Micros::ZERO);
+        }
+        books.credits += 1;
+        self.records.put(format!("{PREFIX}{:016x}", !books.credits), &credit, None);
+    }
+
+    fn applied(&self, id: &str) -> Stored<Option<Applied>> {
+        self.records.get(&[PERMANENT, id].concat())
+    }
+
+    fn apply_credit(&mut self, id: &str, kind: Kind, amount: Micros) -> Applied {
+        let applied = Applied { kind, amount, taken_back: Micros::ZERO, revision: 0 };
+        self.records.put([PERMANENT, id].concat(), &applied, None);
+        self.enter(id, kind, amount);
+        applied
+    }
+
+    pub(super) fn grant_on_signup(&mut self) -> Stored<()> {
+        if !self.policy.signup_grant.is_zero() && self.applied(SIGNUP_GRANT)?.is_none() {
+            self.apply_credit(SIGNUP_GRANT, Kind::Grant, self.policy.signup_grant);
+        }
+        Ok(())
+    }
+
+    pub(super) fn credit(&mut self, fields: &Json) -> Step {
+        let (id, kind, amount) = read_credit(fields)?;
+        let (earlier, purchased) = (self.applied(&id)?, self.head.books.purchased);
+        match &earlier {
+            Some(earlier) if (earlier.kind, earlier.amount) == (kind, amount) => {}
+            Some(earlier) => {
+                let message = format!("This id was used for another credit, of ${}.", earlier.amount);
+                return Err(Refusal::new(Code::Conflict, message).param("id").into());
+            }
+            None if kind == Kind::Refund && amount > purchased => {
+                let message = format!("amount_usd: must be at most the ${purchased} that this account has purchased.");
+                return Err(Refusal::new(Code::SchemaMismatch, message).param("amount_usd").into());
+            }
+            None => _ = self.apply_credit(&id, kind, amount),
+        }
+        let credit = json!({ "object": "credit", "id": id, "kind": kind, "amount_usd": amount.usd() });
+        Ok(Reply::Data(with(with(credit, json!({ "applied": earlier.is_none() })), self.money())))
+    }
+
+    /// Brings the books in line with a payment's running totals, which may arrive twice or out of order.
+    pub(super) fn sync_payment(&mut self, payment: &PaymentTotals) -> Stored<Reply> {
+        let PaymentTotals { id, face, taken_back, revision } = payment;
+        let mut applied = self.applied(id)?.unwrap_or_else(|| self.apply_credit(id, Kind::Purchase, *face));
+        if *revision > applied.revision {
+            match *taken_back - applied.taken_back {
+                Micros::ZERO => {}
+                more @ Micros(1..) => self.enter(id, Kind::Refund, more),
+                less => self.enter(id, Kind::Reinstatement, Micros::ZERO - less),
+            }
+            (applied.taken_back, applied.revision) = (*taken_back, *revision);
+            self.records.put([PERMANENT, id].concat(), &applied, None);
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn money(&self) -> Json {
+        let books = &self.head.books;
+        json!({ "balance": books.balance.usd(), "held": self.leases.held().usd(), "lifetime_purchased": books.purchased.usd() })
+    }
+
+    /// Newest first.
+    pub(super) fn list_credits(&self, cursor: &str) -> Step {
+        let page = self.records.page::<Credit>(PREFIX, &read_cursor(cursor)?..END, PAGE)?;
+        let entry = |_: &str, Credit { id, kind, amount, at }: &Credit| json!({ "id": id, "kind": kind, "amount_usd": amount.usd(), "created_at": at.timestamp() });
+        Ok(Reply::Data(with(page.json(entry), self.money())))
+    }
+
+    /// Every hour that overlaps `from..to`, oldest first.
+    pub(super) fn list_usage(&self, from: Millis, to: Option<Millis>, cursor: &str) -> Step {
+        let start = read_cursor(cursor)?.max(hour_key(from));
+        let end = to.map_or(END.into(), |to| hour_key(to + Millis::HOUR - Millis(1)));
+        Ok(Reply::Data(self.usage.page(&self.records, &start..&end, PAGE)?.json(usage_row)))
+    }
+}
+
+fn usage_row(id: &str, totals: &Totals) -> Json {
+    let mut parts = id.splitn(3, '/');
+    let hour = parts.next().and_then(|hour| hour.parse().ok()).map(|hour| Millis::HOUR.times(hour).timestamp());
+    let Usage { input, cached, output } = totals.usage;
+    let tokens: Tokens = totals.usage.total();
+    json!({
+        "hour": hour,
+        "key_id": parts.next(),
+        "model": parts.next().filter(|model| !model.is_empty()),
+        "requests": totals.requests,
+        "tokens": tokens,
+        "input_tokens": input,
+        "cached_input_tokens": cached,
+        "output_tokens": output,
+        "cost_usd": totals.cost.usd(),
+    })
+}
+
+fn read_credit(fields: &Json) -> Result<(String, Kind, Micros), Refusal> {
+    let node = Node::from_json(fields);
+    let id = node.table(&["id", "kind", "amount_usd"])?.require("id")?;
+    let text = id.text()?;
+    if text.is_empty() || text.len() > MAX_CREDIT_ID || text.contains(char::is_control) {
+        return Err(id.expected(&format!("1 to {MAX_CREDIT_ID} bytes of printable text")).into());
+    }
+    let kinds = [("purchase", Kind::Purchase), ("grant", Kind::Grant), ("refund", Kind::Refund)];
+    Ok((text.into(), node.require("kind")?.choice(&kinds)?, node.require("amount_usd")?.usd()?))
+}

@@ -1,0 +1,188 @@
+//! Slots and first-in, first-out queues.
+
+use super::id::LeaseId;
+use super::lease::{LEASE_LIFETIME, Occupancy, RENEWAL_INTERVAL, State};
+use super::store::Stored;
+use super::verdict::{Refusal, Reply};
+use super::{Account, Step, Stop, suspended};
+use crate::policy::errors::Code;
+use crate::policy::terms::{Slots, Terms};
+use crate::policy::units::Millis;
+
+/// How long a slot waits for a waiter's edge to take it.
+const OFFER_LIFETIME: Millis = Millis::seconds(5);
+
+/// Where a new job would go.
+pub enum Place {
+    Slot,
+    Queue,
+    Full(Refusal),
+}
+
+/// The jobs of every pool that shares one set of slots.
+pub struct Crowd<'a>(Vec<&'a Occupancy>);
+
+impl Crowd<'_> {
+    pub fn active(&self) -> u64 {
+        self.0.iter().map(|pool| pool.running.len() as u64).sum()
+    }
+
+    pub fn queued(&self) -> u64 {
+        self.0.iter().map(|pool| pool.waiting.len() as u64).sum()
+    }
+
+    fn has_room(&self, slots: &Slots) -> bool {
+        slots.count.is_none_or(|count| self.active() < count)
+    }
+
+    fn first_waiter(&self) -> Option<LeaseId> {
+        self.0.iter().filter_map(|pool| pool.waiting.first()).min().map(|(_, id)| *id)
+    }
+
+    /// Until a slot is free for one more job behind the whole queue, if every job takes the typical time.
+    fn wait(&self, slots: &Slots, now: Millis) -> Millis {
+        let (typical, count) = (slots.pool.typical, slots.count.unwrap_or(1).max(1));
+        let position = self.active().saturating_sub(count) + self.queued() % count;
+        let position = usize::try_from(position).unwrap_or(usize::MAX - 1);
+        let mut starts: Vec<u64> = Vec::new();
+        for pool in &self.0 {
+            starts.extend(pool.running.iter().take(position + 1).map(|(since, _)| since));
+        }
+        starts.sort_unstable();
+        let age = starts.get(position).map_or(Millis::ZERO, |since| now - Millis(*since));
+        // A job that is overdue is still not about to end this instant.
+        let soonest = Millis(typical.0 / 10).max(Millis::seconds(1)).min(typical);
+        (typical - age).max(soonest) + typical.times(self.queued() / count)
+    }
+}
+
+impl Account {
+    pub(super) fn crowd(&self, terms: &Terms, slots: &Slots) -> Crowd<'_> {
+        let shares = |name| terms.slots(name).is_some_and(|own| own.pool.name == slots.pool.name);
+        Crowd(self.leases.pools().filter(|(name, _)| shares(name)).map(|(_, occupancy)| occupancy).collect())
+    }
+
+    /// An error means that the plan blocks the pool.
+    pub(super) fn place(&self, terms: &Terms, pool: Option<&str>) -> Result<Place, Refusal> {
+        let Some(pool) = pool else { return Ok(Place::Slot) };
+        let slots = open_slots(terms, pool)?;
+        let crowd = self.crowd(terms, &slots);
+        Ok(match (crowd.has_room(&slots), slots.queue) {
+            (true, _) => Place::Slot,
+            (false, depth) if crowd.queued() < depth => Place::Queue,
+            (false, 0) => Place::Full(self.busy(terms, &slots, Code::ConcurrentLimitExceeded, "")),
+            (false, depth) => {
+                Place::Full(self.busy(terms, &slots, Code::QueueFull, &format!(", and the queue of {depth} is full")))
+            }
+        })
+    }
+
+    pub(super) fn check_free_slot(&self, terms: &Terms, pool: Option<&str>) -> Result<(), Refusal> {
+        match pool.map(|pool| open_slots(terms, pool)).transpose()? {
+            Some(slots) if !self.crowd(terms, &slots).has_room(&slots) => {
+                Err(self.busy(terms, &slots, Code::ConcurrentLimitExceeded, ""))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn busy(&self, terms: &Terms, slots: &Slots, code: Code, more: &str) -> Refusal {
+        let name = &slots.pool.name;
+        let message = match slots.count.unwrap_or_default() {
+            1 => format!("Your only {name} slot is busy{more}."),
+            count => format!("All {count} of your {name} slots are busy{more}."),
+        };
+        Refusal::new(code, message).limit(name).wait(self.crowd(terms, slots).wait(slots, self.now()))
+    }
+
+    /// Runs after every change, so no slot is ever free while someone waits for it.
+    pub(super) fn offer_free_slots(&mut self) -> Stored<()> {
+        let Some(settings) = self.settings.clone().filter(|_| self.leases.has_waiters()) else { return Ok(()) };
+        let (policy, now) = (self.policy.clone(), self.now());
+        let terms = self.terms(&policy, &settings)?;
+        for slots in policy.pools.iter().filter_map(|pool| terms.slots(&pool.name)) {
+            let next = |crowd: Crowd| crowd.first_waiter().filter(|_| crowd.has_room(&slots));
+            while let Some(id) = next(self.crowd(&terms, &slots)) {
+                self.leases.update(id, |lease| {
+                    (lease.state, lease.since) = (State::Offered, now);
+                    lease.expires = lease.expires.min(now + OFFER_LIFETIME);
+                });
+                self.woken.push(id);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn wait(&mut self, id: LeaseId) -> Step {
+        let reply = self.judge_waiter(id);
+        if let Err(Stop::Refused(refusal)) = &reply
+            && let Some(lease) = self.leases.take(id)
+        {
+            self.log_lease_refusal(&lease, refusal)?;
+            self.release(lease)?;
+        }
+        reply
+    }
+
+    fn judge_waiter(&mut self, id: LeaseId) -> Step {
+        let Some(lease) = self.leases.get(id) else { return Ok(Reply::Gone) };
+        let (state, since, key) = (lease.state, lease.since, lease.key.clone());
+        let (State::Queued(_) | State::Offered, Some(pool)) = (state, lease.pool.clone()) else {
+            return Ok(self.renew(id));
+        };
+        self.caller_by_id(&key)?;
+        let (policy, settings) = (self.policy.clone(), self.settings()?);
+        if settings.suspended {
+            return Err(suspended().into());
+        }
+        let terms = self.terms(&policy, &settings)?;
+        let slots = open_slots(&terms, &pool)?;
+        if state == State::Offered {
+            return Ok(self.renew(id));
+        }
+        let max_wait = slots.pool.max_wait.or_else(|| policy.pool(&pool)?.max_wait);
+        let left = max_wait.map_or(RENEWAL_INTERVAL, |max_wait| since + max_wait - self.now());
+        if left.is_zero() {
+            return Err(self.busy(&terms, &slots, Code::QueueTimeout, ", and none came free in time").into());
+        }
+        self.renew(id);
+        Ok(Reply::Waiting(left.min(RENEWAL_INTERVAL)))
+    }
+
+    /// Only a lease's own edge extends it. Renewing an offered slot takes it.
+    pub(super) fn renew(&mut self, id: LeaseId) -> Reply {
+        let expires = self.now() + LEASE_LIFETIME;
+        match self.leases.get(id).map(|lease| lease.state) {
+            None => return Reply::Gone,
+            Some(State::Lapsed) => {
+                self.remember_lapsed(id);
+                return Reply::Gone;
+            }
+            Some(State::Held(_)) => {}
+            Some(State::Offered) => {
+                self.leases.update(id, |lease| (lease.state, lease.expires) = (State::Running, expires))
+            }
+            Some(State::Queued(_) | State::Running) => self.leases.update(id, |lease| lease.expires = expires),
+        }
+        Reply::Done
+    }
+
+    /// After a change by an admin, each waiter and session is judged again.
+    pub(super) fn wake_all(&mut self) {
+        let waiters = self.leases.pools().flat_map(|(_, pool)| &pool.waiting).map(|(_, id)| *id);
+        self.woken.extend(waiters.chain(self.leases.sessions()));
+    }
+}
+
+fn open_slots<'a>(terms: &Terms<'a>, pool: &str) -> Result<Slots<'a>, Refusal> {
+    let open = |terms: &Terms<'a>| terms.slots(pool).filter(|slots| slots.count != Some(0));
+    open(terms).ok_or_else(|| {
+        let higher = terms.policy.ladder().filter(|plan| terms.plan.tier.is_some_and(|tier| plan.tier > Some(tier)));
+        let unlocking = higher.into_iter().find(|plan| open(&Terms { plan, ..terms.clone() }).is_some());
+        let remedy = unlocking.and_then(|plan| {
+            Some(format!(" Deposits of ${} in all reach {}, which does.", plan.min_deposit?, plan.name))
+        });
+        let message = format!("Your plan ({}) does not include {pool}.{}", terms.plan.name, remedy.unwrap_or_default());
+        Refusal::new(Code::NotInPlan, message).limit(pool)
+    })
+}

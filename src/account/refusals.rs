@@ -1,0 +1,105 @@
+//! The latest refusals, kept for the operator at a cost of at most one write a minute.
+
+use super::Account;
+use super::command::Subject;
+use super::lease::Lease;
+use super::store::Stored;
+use super::verdict::Refusal;
+use crate::policy::units::Millis;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+use std::collections::VecDeque;
+
+const RECORD: &str = "refusals";
+const KEPT: usize = 50;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct RefusalLog {
+    /// Newest first.
+    entries: VecDeque<Entry>,
+    saved_at: Millis,
+    #[serde(skip)]
+    unsaved: bool,
+}
+
+/// A run of like refusals, as the latest of them.
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    at: Millis,
+    count: u64,
+    key: String,
+    route: String,
+    model: String,
+    refusal: Refusal,
+    /// Shadow mode let it through.
+    shadow: bool,
+}
+
+impl Account {
+    fn refusal_log(&mut self) -> Stored<&mut RefusalLog> {
+        let stored = if self.refusals.is_none() { self.records.get(RECORD)? } else { None };
+        Ok(self.refusals.get_or_insert_with(|| stored.unwrap_or_default()))
+    }
+
+    pub(super) fn log_refusal(&mut self, subject: &Subject, refusal: &Refusal) -> Stored<()> {
+        self.log(subject.caller.id(), subject.route, subject.model, refusal)
+    }
+
+    pub(super) fn log_lease_refusal(&mut self, lease: &Lease, refusal: &Refusal) -> Stored<()> {
+        self.log(lease.key.clone(), "", &lease.model, refusal)
+    }
+
+    fn log(&mut self, key: String, route: &str, model: &str, refusal: &Refusal) -> Stored<()> {
+        if self.settings.is_none() {
+            return Ok(());
+        }
+        let (at, shadow) = (self.now(), self.policy.shadow && refusal.code.is_limiting());
+        let log = self.refusal_log()?;
+        // One key's flood must not push out every other reason.
+        let alike = log.entries.iter().position(|entry| {
+            let same_cause = (entry.refusal.code, &entry.refusal.limit) == (refusal.code, &refusal.limit);
+            same_cause && entry.key == key && entry.route == route && entry.at + Millis::MINUTE > at
+        });
+        let count = alike.and_then(|index| log.entries.remove(index)).map_or(1, |entry| entry.count + 1);
+        let (route, model, refusal) = (route.into(), model.into(), refusal.clone());
+        log.entries.push_front(Entry { at, count, key, route, model, refusal, shadow });
+        log.entries.truncate(KEPT);
+        log.unsaved = true;
+        self.save_refusals();
+        Ok(())
+    }
+
+    /// When [`Self::advance`] will store refusals that are so far only in memory. An alarm would itself cost a write.
+    pub fn refusals_due(&self) -> Option<Millis> {
+        self.refusals.as_ref().filter(|log| log.unsaved).map(|log| log.saved_at + Millis::MINUTE)
+    }
+
+    pub(super) fn save_refusals(&mut self) {
+        let now = self.now();
+        let is_due = self.refusals_due().is_some_and(|due| due <= now);
+        if let Some(log) = self.refusals.as_mut().filter(|_| is_due) {
+            (log.saved_at, log.unsaved) = (now, false);
+            self.records.put(RECORD.into(), log, None);
+        }
+    }
+
+    pub(super) fn list_refusals(&mut self) -> Stored<Json> {
+        let text = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+        let data = self.refusal_log()?.entries.iter().map(|entry| {
+            json!({
+                "at": entry.at.timestamp(),
+                "count": entry.count,
+                "key_id": entry.key,
+                "route": text(&entry.route),
+                "model": text(&entry.model),
+                "code": entry.refusal.code,
+                "limit": entry.refusal.limit,
+                "param": entry.refusal.param,
+                "retry_after": entry.refusal.wait.map(Millis::ceil_seconds),
+                "message": entry.refusal.message,
+                "shadow": entry.shadow,
+            })
+        });
+        Ok(json!({ "object": "list", "data": data.collect::<Json>(), "next_cursor": null }))
+    }
+}

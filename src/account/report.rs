@@ -1,0 +1,132 @@
+//! An account's standing in full, for its own keys and for the admin.
+
+use super::command::KeyHash;
+use super::keys::Caller;
+use super::rules::{Rule, rules};
+use super::store::{END, Stored};
+use super::verdict::Reply;
+use super::{Account, Step};
+use crate::policy::limit::{Limit, Scope};
+use crate::policy::matrix;
+use crate::policy::terms::Terms;
+use serde_json::{Map, Value as Json, json};
+
+/// The most models or keys that are listed under one limit.
+const BREAKDOWN: usize = 100;
+
+/// The fields of both objects; those of `more` win.
+pub fn with(mut object: Json, more: Json) -> Json {
+    if let (Some(fields), Json::Object(more)) = (object.as_object_mut(), more) {
+        fields.extend(more);
+    }
+    object
+}
+
+impl Account {
+    pub(super) fn caller_report(&mut self, hash: &KeyHash) -> Step {
+        let caller = self.authenticate(hash)?;
+        Ok(Reply::Data(self.report(Some(&caller))?))
+    }
+
+    pub(super) fn admin_report(&mut self) -> Step {
+        let settings = self.settings()?;
+        let own = settings.json(&self.policy);
+        let keys = self.list_keys("")?;
+        let more = json!({
+            "object": "account",
+            "created_at": settings.created_at.timestamp(),
+            "settings": own,
+            "keys": keys.get("data"),
+            "keys_next_cursor": keys.get("next_cursor"),
+        });
+        // The settings are also at the top level, where their names are not those of the figures in force.
+        Ok(Reply::Data(with(with(own, self.report(None)?), more)))
+    }
+
+    fn report(&mut self, caller: Option<&Caller>) -> Step<Json> {
+        let (policy, settings) = (self.policy.clone(), self.settings()?);
+        let terms = self.terms(&policy, &settings)?;
+        let (mut in_force, mut limits) = (Map::new(), Map::new());
+        for limit in &policy.limits {
+            if let Some(usage) = self.limit_usage(&terms, limit, caller)? {
+                in_force.insert(limit.name.clone(), usage.get("limit").cloned().unwrap_or_default());
+                limits.insert(limit.name.clone(), usage);
+            } else {
+                in_force.insert(limit.name.clone(), Json::Null);
+            }
+        }
+        let pools = policy.pools.iter().filter_map(|pool| {
+            let slots = terms.slots(&pool.name)?;
+            let crowd = self.crowd(&terms, &slots);
+            let usage = json!({ "slots": slots.count, "active": crowd.active(), "queue": slots.queue, "queued": crowd.queued() });
+            let shared = if slots.pool.name == pool.name { json!({}) } else { json!({ "use": slots.pool.name }) };
+            Some((pool.name.clone(), with(usage, shared)))
+        });
+        let sessions = json!({ "limit": terms.sessions(), "active": self.leases.session_count(None) });
+        let report = json!({
+            "object": "account.limits",
+            "plan": terms.plan.id,
+            "tier": terms.plan.tier,
+            "tier_override": settings.override_tier(&policy),
+            "degraded": terms.is_degraded(),
+            "degraded_from": terms.is_degraded().then(|| &settings.plan_in(&policy, self.head.books.purchased).id),
+            "suspended": settings.suspended,
+            "limits": with(matrix::row(&terms), in_force.into()),
+            "usage": { "limits": limits, "pools": pools.collect::<Map<_, _>>(), "sessions": sessions },
+        });
+        Ok(with(report, self.money()))
+    }
+
+    /// The figures of the counter with the least left, and of each model or key that is using the limit.
+    /// `None` if it is unlimited.
+    fn limit_usage(&mut self, terms: &Terms, limit: &Limit, caller: Option<&Caller>) -> Stored<Option<Json>> {
+        let general = match caller {
+            Some(caller) => rules(terms, [limit].into_iter(), caller, ""),
+            None => terms.quota(limit).map(|quota| Rule::new(limit, quota, None, "")).into_iter().collect(),
+        };
+        let mut meters = Vec::new();
+        for rule in &general {
+            meters.push((None, self.meter(rule)?));
+            if limit.by == Scope::Model {
+                for model in self.counters_under(&rule.counter)?.into_iter().filter(|model| !model.is_empty()) {
+                    let meter = self.meter(&Rule { counter: [&rule.counter, &*model].concat(), ..*rule })?;
+                    meters.push((Some(model), meter));
+                }
+            }
+        }
+        if limit.by == Scope::Key && caller.is_none() {
+            for id in self.counters_under(&Rule::family(limit))? {
+                let id = id.trim_end_matches('/');
+                let Some(key) = self.key(id)? else { continue };
+                let Some(quota) = terms.key_quota(limit, &key.limits) else { continue };
+                meters.push((Some(id.into()), self.meter(&Rule::new(limit, quota, Some(id), ""))?));
+            }
+        }
+        let Some((_, (_, least))) = meters.iter().min_by_key(|(_, (remaining, _))| *remaining) else { return Ok(None) };
+        let in_use = meters.iter().filter(|(_, (_, meter))| meter.get("used").and_then(Json::as_f64) > Some(0.0));
+        let parts: Map<_, _> = in_use.filter_map(|(name, (_, meter))| Some((name.clone()?, meter.clone()))).collect();
+        let parts = match limit.by {
+            Scope::Model => json!({ "models": parts }),
+            Scope::Key if caller.is_none() => json!({ "keys": parts }),
+            _ => json!({}),
+        };
+        Ok(Some(with(least.clone(), parts)))
+    }
+
+    /// What follows `prefix` in the ids of counters.
+    fn counters_under(&self, prefix: &str) -> Stored<Vec<String>> {
+        let page = self.counters.page(&self.records, prefix..&[prefix, END].concat(), BREAKDOWN)?;
+        Ok(page.items.iter().take(BREAKDOWN).filter_map(|(id, _)| id.strip_prefix(prefix)).map(Into::into).collect())
+    }
+
+    fn meter(&mut self, rule: &Rule) -> Stored<(u64, Json)> {
+        let (gauge, used, count) = (self.gauge(rule)?, self.counter(rule)?.used(), rule.limit.count);
+        let meter = json!({
+            "limit": count.json(gauge.max),
+            "used": count.json(used),
+            "remaining": count.json(gauge.remaining),
+            "reset": gauge.reset.ceil_seconds(),
+        });
+        Ok((gauge.remaining, meter))
+    }
+}

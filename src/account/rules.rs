@@ -1,0 +1,176 @@
+//! Which plan is in force, which counters a request is held to, and how full they are.
+
+use super::Account;
+use super::command::Subject;
+use super::counter::{Counter, Shape};
+use super::keys::Caller;
+use super::lease::Claim;
+use super::settings::Settings;
+use super::store::Stored;
+use super::verdict::{Gauge, Standing};
+use crate::policy::Policy;
+use crate::policy::limit::{Count, Limit, Quota, Scope};
+use crate::policy::terms::Terms;
+use crate::policy::units::{Micros, Tokens};
+
+/// One limit with its numbers, and the counter that they apply to.
+pub struct Rule<'a> {
+    pub limit: &'a Limit,
+    pub quota: Quota<'a>,
+    pub counter: String,
+    pub per_key: bool,
+}
+
+impl<'a> Rule<'a> {
+    /// The counter's id leaves out the window and the numbers, so a count carries over when they change.
+    pub fn new(limit: &'a Limit, quota: Quota<'a>, key: Option<&str>, model: &str) -> Self {
+        let model = if limit.by == Scope::Model { model } else { "" };
+        let counter = [&Self::family(limit), key.unwrap_or_default(), "/", model].concat();
+        Self { limit, quota, counter, per_key: key.is_some() }
+    }
+
+    /// How the ids of all a limit's counters begin.
+    pub fn family(limit: &Limit) -> String {
+        [&limit.name, "/", limit.count.name(), "/"].concat()
+    }
+
+    /// A limit with `then` counts settled use only, and never refuses.
+    pub fn refuses(&self) -> bool {
+        self.quota.then.is_none()
+    }
+
+    pub fn shape(&self) -> Shape {
+        Shape::new(self.limit.window, self.quota.max)
+    }
+}
+
+/// A key's own number for a limit that counts by account or model holds beside the account's, on a counter of its own.
+pub fn rules<'a>(
+    terms: &Terms<'a>,
+    limits: impl Iterator<Item = &'a Limit>,
+    caller: &'a Caller,
+    model: &str,
+) -> Vec<Rule<'a>> {
+    let mut rules = Vec::new();
+    for limit in limits {
+        if limit.by != Scope::Key {
+            rules.extend(terms.quota(limit).map(|quota| Rule::new(limit, quota, None, model)));
+        }
+        if limit.by == Scope::Key || caller.key.limits.contains_key(&limit.name) {
+            let quota = terms.key_quota(limit, &caller.key.limits);
+            rules.extend(quota.map(|quota| Rule::new(limit, quota, Some(&caller.id), model)));
+        }
+    }
+    rules
+}
+
+pub fn named<'a>(policy: &'a Policy, names: &'a [String]) -> impl Iterator<Item = &'a Limit> {
+    names.iter().filter_map(|name| policy.limit(name))
+}
+
+/// One request in each of the units that limits count.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Amounts {
+    pub requests: u64,
+    pub tokens: Tokens,
+    pub money: Micros,
+}
+
+impl Amounts {
+    pub fn of(&self, count: Count) -> u64 {
+        match count {
+            Count::Requests => self.requests,
+            Count::Tokens => self.tokens.0,
+            Count::Usd => self.money.count(),
+        }
+    }
+}
+
+impl Account {
+    /// The account's own plan, or the one that its used-up quotas lead to.
+    pub(super) fn terms<'a>(&mut self, policy: &'a Policy, settings: &'a Settings) -> Stored<Terms<'a>> {
+        let plan = settings.plan_in(policy, self.head.books.purchased);
+        let mut terms = Terms { policy, plan, overrides: &settings.overrides, passed: Vec::new() };
+        'plans: loop {
+            for limit in &policy.limits {
+                let Some(quota) = terms.quota(limit) else { continue };
+                let Some(next) = quota.then.and_then(|name| policy.plan(name)) else { continue };
+                let is_new = !terms.passed.iter().any(|passed| passed.0.name == limit.name && passed.1 == quota);
+                if is_new && self.counter(&Rule::new(limit, quota, None, ""))?.used() >= quota.max {
+                    terms.passed.push((limit, quota));
+                    terms.plan = next;
+                    continue 'plans;
+                }
+            }
+            return Ok(terms);
+        }
+    }
+
+    pub(super) fn counter(&mut self, rule: &Rule) -> Stored<&Counter> {
+        let now = self.now();
+        if self.counters.read(&self.records, &rule.counter)?.follow(rule.shape(), now) {
+            self.counters.touch(&rule.counter);
+        }
+        Ok(self.counters.read(&self.records, &rule.counter)?)
+    }
+
+    /// Sets a claim's amount. Less goes back to where it was taken from; more is taken now.
+    pub(super) fn adjust(&mut self, claim: &mut Claim, amount: u64) -> Stored<()> {
+        if amount == claim.amount {
+            return Ok(());
+        }
+        let now = self.now();
+        let counter = self.counters.write(&self.records, &claim.counter)?;
+        counter.follow(counter.shape().unwrap_or(claim.shape), now);
+        match amount.checked_sub(claim.amount) {
+            Some(more) => counter.take(now, more),
+            None => counter.give_back(claim.at, claim.amount - amount),
+        }
+        if claim.amount == 0 {
+            claim.at = now;
+        }
+        claim.amount = amount;
+        Ok(())
+    }
+
+    pub(super) fn gauge(&mut self, rule: &Rule) -> Stored<Gauge> {
+        let now = self.now();
+        let counter = self.counter(rule)?;
+        let used = counter.used();
+        Ok(Gauge {
+            name: rule.limit.name.clone(),
+            count: rule.limit.count,
+            max: rule.quota.max,
+            remaining: rule.quota.capacity.saturating_sub(used),
+            reset: counter.falls_to(0) - now,
+            next: counter.falls_to(used.min(rule.quota.capacity).saturating_sub(1)) - now,
+        })
+    }
+
+    /// `None` unless the key is valid.
+    pub(super) fn standing(&mut self, subject: &Subject) -> Stored<Option<Standing>> {
+        let (Some(settings), Some(caller)) = (self.settings.clone(), self.valid_caller(subject.caller)?) else {
+            return Ok(None);
+        };
+        let policy = self.policy.clone();
+        let terms = self.terms(&policy, &settings)?;
+        let shown = |limit: &&Limit| match subject.route {
+            "" => limit.by != Scope::Model,
+            _ => subject.limits.contains(&limit.name),
+        };
+        let mut gauges: Vec<Gauge> = Vec::new();
+        for rule in rules(&terms, policy.limits.iter().filter(shown), &caller, subject.model) {
+            if !rule.refuses() || rule.limit.count == Count::Usd {
+                continue;
+            }
+            let gauge = self.gauge(&rule)?;
+            match gauges.last_mut().filter(|last| last.name == gauge.name) {
+                Some(last) if gauge.remaining < last.remaining => *last = gauge,
+                Some(_) => {}
+                None => gauges.push(gauge),
+            }
+        }
+        let missing_plan = settings.plan.clone().filter(|name| policy.plan(name).is_none());
+        Ok(Some(Standing { plan: terms.plan.id.clone(), tier: terms.plan.tier, gauges, missing_plan }))
+    }
+}

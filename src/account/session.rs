@@ -1,0 +1,314 @@
+//! Realtime sessions. Each is a lease with clocks, and a record that stays readable for a day after it ends.
+
+use super::command::{SessionCall, SocketEvent};
+use super::id::LeaseId;
+use super::lease::{LEASE_LIFETIME, Lease, NEVER, RENEWAL_INTERVAL};
+use super::store::{END, Page, Stored, read_cursor};
+use super::verdict::{Grant, Kept, Refusal, Reply};
+use super::{Account, Step};
+use crate::policy::errors::Code;
+use crate::policy::terms::Terms;
+use crate::policy::units::{Micros, Millis, Usage};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+
+const PREFIX: &str = "session/";
+pub const ID_PREFIX: &str = "sess_";
+const PAGE: usize = 100;
+
+/// A new session's fields, as the edge has checked them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SessionAsk {
+    pub duration: Option<Millis>,
+    pub idle_timeout: Option<Millis>,
+    pub metadata: Json,
+    /// It connects in the same step, and gets no token.
+    pub direct: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    ClientClosed,
+    OriginClosed,
+    Deleted,
+    MaxDuration,
+    IdleTimeout,
+    HeartbeatTimeout,
+    TokenExpired,
+    KeyRevoked,
+    AccountSuspended,
+    NoCapacity,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub id: LeaseId,
+    pub key: String,
+    pub model: String,
+    pub ask: SessionAsk,
+    pub heartbeat_interval: Option<Millis>,
+    pub created_at: Millis,
+    pub token_expires: Option<Millis>,
+    pub connected_at: Option<Millis>,
+    pub end: Option<(Millis, Reason)>,
+    pub charged_for: Millis,
+    pub cost: Micros,
+}
+
+/// The part of a session that changes while it runs, and so lives in its lease.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Clocks {
+    /// The connection that has used the token.
+    attempt: Option<LeaseId>,
+    connected_at: Option<Millis>,
+    last_frame: Millis,
+    last_heartbeat: Millis,
+    duration: Option<Millis>,
+    idle_timeout: Option<Millis>,
+}
+
+impl Clocks {
+    fn last_sign_of_life(&self) -> Millis {
+        self.last_frame.max(self.last_heartbeat)
+    }
+
+    fn next_deadline(&self, heartbeat_timeout: Option<Millis>) -> Option<(Millis, Reason)> {
+        let deadlines = [
+            (self.connected_at?, self.duration, Reason::MaxDuration),
+            (self.last_frame, self.idle_timeout, Reason::IdleTimeout),
+            (self.last_sign_of_life(), heartbeat_timeout, Reason::HeartbeatTimeout),
+        ];
+        deadlines.into_iter().filter_map(|(from, span, reason)| Some((from + span?, reason))).min_by_key(|(at, _)| *at)
+    }
+}
+
+impl Session {
+    pub fn json(&self) -> Json {
+        let seconds =
+            |span: Millis| if span.0.is_multiple_of(1000) { json!(span.0 / 1000) } else { json!(span.0 as f64 / 1e3) };
+        let (status, reason, code) = match (self.end, self.connected_at) {
+            (Some((_, Reason::NoCapacity)), _) => ("failed", None, Some(Reason::NoCapacity)),
+            (Some((_, reason)), _) => ("ended", Some(reason), None),
+            (None, Some(_)) => ("active", None, None),
+            (None, None) => ("pending", None, None),
+        };
+        let expires_at = self.connected_at.map_or(self.token_expires, |start| Some(start + self.ask.duration?));
+        json!({
+            "object": "session",
+            "id": format!("{ID_PREFIX}{}", self.id),
+            "status": status,
+            "reason": reason,
+            "code": code,
+            "key_id": self.key,
+            "model": Some(&self.model).filter(|model| !model.is_empty()),
+            "max_duration_seconds": self.ask.duration.map(seconds),
+            "idle_timeout_seconds": self.ask.idle_timeout.map(seconds),
+            "heartbeat_interval_seconds": self.heartbeat_interval.map(seconds),
+            "metadata": self.ask.metadata,
+            "created_at": self.created_at.timestamp(),
+            "expires_at": expires_at.map(Millis::timestamp),
+            "connected_at": self.connected_at.map(Millis::timestamp),
+            "ended_at": self.end.map(|(at, _)| at.timestamp()),
+            "duration_seconds": self.end.map(|_| self.charged_for.ceil_seconds()),
+            "cost_usd": self.end.map(|_| self.cost.usd()),
+        })
+    }
+}
+
+impl Account {
+    pub(super) fn check_session_count(&self, terms: &Terms, key: &str) -> Result<(), Refusal> {
+        let per_key = terms.policy.sessions.as_ref().and_then(|sessions| sessions.per_key);
+        for (most, key, name) in [(terms.sessions(), None, "account"), (per_key, Some(key), "key")] {
+            if let Some(most) = most.filter(|most| self.leases.session_count(key) >= *most) {
+                let message =
+                    format!("This {name} has all the sessions that it may have at once ({most}). End one first.");
+                return Err(Refusal::new(Code::TooManySessions, message).limit(&format!("sessions_per_{name}")));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn open_session(&mut self, id: LeaseId, lease: &mut Lease, ask: &SessionAsk) -> Box<Session> {
+        let (now, rules) = (self.now(), self.policy.sessions.as_ref());
+        let token_expires = rules.and_then(|rules| rules.token_ttl).filter(|_| !ask.direct).map(|ttl| now + ttl);
+        let session = Box::new(Session {
+            id,
+            key: lease.key.clone(),
+            model: lease.model.clone(),
+            ask: ask.clone(),
+            heartbeat_interval: rules.and_then(|rules| rules.heartbeat_interval),
+            created_at: now,
+            token_expires,
+            connected_at: None,
+            end: None,
+            charged_for: Millis::ZERO,
+            cost: Micros::ZERO,
+        });
+        let SessionAsk { duration, idle_timeout, direct, .. } = *ask;
+        lease.session =
+            Some(Box::new(Clocks { attempt: direct.then_some(id), duration, idle_timeout, ..Clocks::default() }));
+        if !direct {
+            lease.expires = token_expires.unwrap_or(NEVER);
+        }
+        if let Some(request) = &lease.idempotency {
+            self.start_window(id, request, Some(Kept::Session(session.clone())));
+        }
+        self.save_session(&session);
+        session
+    }
+
+    pub(super) fn stored_session(&self, id: LeaseId) -> Stored<Option<Box<Session>>> {
+        self.records.get(&[PREFIX, &id.descending()].concat())
+    }
+
+    fn save_session(&mut self, session: &Session) {
+        let expires = session.end.map(|(at, _)| at + Millis::DAY);
+        self.records.put([PREFIX, &session.id.descending()].concat(), session, expires);
+    }
+
+    fn clocks(&self, id: LeaseId) -> Option<Clocks> {
+        self.leases.get(id)?.session.as_deref().cloned()
+    }
+
+    fn set_clocks(&mut self, id: LeaseId, clocks: Clocks) {
+        self.leases.update(id, |lease| lease.session = Some(Box::new(clocks)));
+    }
+
+    pub(super) fn socket_event(&mut self, id: LeaseId, event: &SocketEvent) -> Step {
+        let now = self.now();
+        if self.leases.get(id).map(|lease| lease.key.clone()).map(|key| self.is_usable(&key)).transpose()?
+            == Some(false)
+        {
+            self.end_session(id, Reason::KeyRevoked, now)?;
+        }
+        let Some(mut clocks) = self.clocks(id) else {
+            let end = self.stored_session(id)?.and_then(|session| session.end);
+            return Ok(Reply::Ended(end.map_or(Reason::Deleted, |(_, reason)| reason)));
+        };
+        match *event {
+            SocketEvent::Connect { attempt } if clocks.attempt.is_some_and(|first| first != attempt) => {
+                Err(Refusal::new(Code::InvalidApiKey, "This session token has been used.").into())
+            }
+            SocketEvent::Connect { attempt } => {
+                self.set_clocks(id, Clocks { attempt: Some(attempt), ..clocks });
+                self.renew(id);
+                let (policy, settings) = (self.policy.clone(), self.settings()?);
+                let plan = Some(self.terms(&policy, &settings)?.plan.id.clone());
+                Ok(Reply::Admitted(Grant { session: self.stored_session(id)?, plan, ..Grant::default() }))
+            }
+            SocketEvent::Opened if clocks.connected_at.is_some() => Ok(Reply::Done),
+            SocketEvent::Opened => {
+                self.set_clocks(id, Clocks { connected_at: Some(now), last_frame: now, ..clocks });
+                if let Some(session) = self.stored_session(id)? {
+                    self.save_session(&Session { connected_at: Some(now), ..*session });
+                }
+                Ok(self.renew(id))
+            }
+            SocketEvent::Watch { quiet_for } => {
+                clocks.last_frame = clocks.last_frame.max(now - quiet_for);
+                Ok(self.watch(id, clocks)?)
+            }
+            SocketEvent::Closed(reason) => {
+                self.end_session(id, reason, now).map(|()| Reply::Ended(reason)).map_err(Into::into)
+            }
+        }
+    }
+
+    /// Frames do not pass through the actor, so silence is judged only on a fresh report from the edge.
+    fn watch(&mut self, id: LeaseId, clocks: Clocks) -> Stored<Reply> {
+        let now = self.now();
+        let deadline = clocks.next_deadline(self.policy.sessions.as_ref().and_then(|rules| rules.heartbeat_timeout));
+        if let Some((at, reason)) = deadline.filter(|(at, _)| *at <= now) {
+            self.end_session(id, reason, if reason == Reason::MaxDuration { at } else { clocks.last_sign_of_life() })?;
+            return Ok(Reply::Ended(reason));
+        }
+        self.set_clocks(id, clocks);
+        self.renew(id);
+        Ok(Reply::Waiting(deadline.map_or(RENEWAL_INTERVAL, |(at, _)| RENEWAL_INTERVAL.min(at - now))))
+    }
+
+    pub(super) fn session_call(&mut self, call: &SessionCall) -> Step {
+        let now = self.now();
+        let id = match *call {
+            SessionCall::List { only_live, ref cursor } => return self.list_sessions(only_live, &read_cursor(cursor)?),
+            SessionCall::Read(id) => id,
+            SessionCall::End(id) => self.end_session(id, Reason::Deleted, now).map(|()| id)?,
+            SessionCall::Heartbeat(id) => {
+                if let Some(clocks) = self.clocks(id).filter(|clocks| clocks.connected_at.is_some()) {
+                    self.set_clocks(id, Clocks { last_heartbeat: now, ..clocks });
+                }
+                id
+            }
+        };
+        Ok(Reply::Data(self.stored_session(id)?.ok_or_else(no_session)?.json()))
+    }
+
+    /// Newest first.
+    fn list_sessions(&self, only_live: bool, from: &str) -> Step {
+        let page = if only_live {
+            let mut ids = self.leases.sessions().rev().skip_while(|id| id.descending().as_str() < from);
+            let sessions = ids.by_ref().take(PAGE).filter_map(|id| self.stored_session(id).transpose());
+            let items = sessions.map(|session| Ok((String::new(), session?))).collect::<Stored<_>>()?;
+            Page { items, next: ids.next().map(LeaseId::descending) }
+        } else {
+            self.records.page::<Box<Session>>(PREFIX, from..END, PAGE)?
+        };
+        Ok(Reply::Data(page.json(|_, session| session.json())))
+    }
+
+    /// Ends the sessions of one key, or all of them.
+    pub(super) fn end_sessions(&mut self, key: Option<&str>, reason: Reason) -> Stored<()> {
+        let owned = |id: &LeaseId| key.is_none_or(|key| self.leases.get(*id).is_some_and(|lease| lease.key == key));
+        let ids: Vec<LeaseId> = self.leases.sessions().filter(owned).collect();
+        ids.into_iter().try_for_each(|id| self.end_session(id, reason, self.now()))
+    }
+
+    fn end_session(&mut self, id: LeaseId, reason: Reason, charged_to: Millis) -> Stored<()> {
+        match self.clocks(id).and_then(|_| self.leases.take(id)) {
+            Some(lease) => self.close_session(id, lease, (self.now(), reason), charged_to),
+            None => Ok(()),
+        }
+    }
+
+    /// Its token was never used, or its edge has died: then it is charged up to the last renewal.
+    pub(super) fn expire_session(&mut self, id: LeaseId, lease: Lease) -> Stored<()> {
+        let reason = match lease.session.as_deref() {
+            Some(Clocks { connected_at: Some(_), .. }) => Reason::HeartbeatTimeout,
+            Some(Clocks { attempt: Some(_), .. }) => Reason::NoCapacity,
+            _ => Reason::TokenExpired,
+        };
+        let at = lease.expires;
+        self.close_session(id, lease, (at, reason), at - LEASE_LIFETIME)
+    }
+
+    /// The edge gave up on the create, so its client never learnt of this session and may ask again.
+    pub(super) fn abandon_session(&mut self, id: LeaseId, lease: Lease) -> Stored<()> {
+        self.records.delete([PREFIX, &id.descending()].concat());
+        self.forget_answer(id, &lease)?;
+        self.release(lease)
+    }
+
+    fn close_session(
+        &mut self,
+        id: LeaseId,
+        mut lease: Lease,
+        end: (Millis, Reason),
+        charged_to: Millis,
+    ) -> Stored<()> {
+        let Clocks { connected_at, duration, .. } = lease.session.as_deref().cloned().unwrap_or_default();
+        let charged_for = connected_at.map_or(Millis::ZERO, |start| charged_to - start).min(duration.unwrap_or(NEVER));
+        let cost = lease.price.of_duration(charged_for).min(lease.hold);
+        self.charge(&mut lease, Usage::default(), cost, end.0)?;
+        if let Some(session) = self.stored_session(id)? {
+            self.save_session(&Session { end: Some(end), charged_for, cost, ..*session });
+        }
+        self.woken.push(id);
+        Ok(())
+    }
+}
+
+pub fn no_session() -> Refusal {
+    Refusal::new(Code::NotFound, "There is no such session.")
+}

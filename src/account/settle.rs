@@ -1,0 +1,142 @@
+//! The ways in which a lease ends, and what each of them costs.
+
+use super::command::{Bill, Keep, Outcome};
+use super::id::LeaseId;
+use super::lease::{Lease, State};
+use super::rules::Amounts;
+use super::store::Stored;
+use super::verdict::{Refusal, Reply};
+use super::{Account, Step};
+use crate::policy::errors::Code;
+use crate::policy::node::Node;
+use crate::policy::units::{Micros, Millis, Usage};
+use serde_json::{Value as Json, json};
+
+/// How long after its edge was last heard from an expired lease can still be charged.
+const LATE_SETTLE: Millis = Millis::HOUR;
+
+impl Account {
+    pub(super) fn settle(&mut self, id: LeaseId, outcome: &Outcome, keep: Option<&Keep>) -> Stored<Reply> {
+        // A settle that overtakes its admit must stop that admit.
+        _ = self.first_sight(id);
+        let is_open = self.leases.get(id).is_some_and(|lease| !matches!(lease.state, State::Held(_)));
+        if let Some(lease) = is_open.then(|| self.leases.take(id)).flatten() {
+            self.conclude(id, lease, outcome)?;
+        }
+        if let Some(keep) = keep {
+            self.keep_reply(id, keep)?;
+        }
+        Ok(Reply::Done)
+    }
+
+    fn conclude(&mut self, id: LeaseId, mut lease: Lease, outcome: &Outcome) -> Stored<()> {
+        let now = self.now();
+        match *outcome {
+            Outcome::Left if lease.session.is_some() => self.abandon_session(id, lease),
+            Outcome::Left => self.release(lease),
+            Outcome::Failed(usage) => self.charge(&mut lease, usage, Micros::ZERO, now),
+            Outcome::Held(bill, duration) if lease.state != State::Lapsed => {
+                self.mark_answered(id, &lease)?;
+                (lease.state, lease.expires) = (State::Held(bill), now + duration);
+                self.leases.insert(id, lease);
+                Ok(())
+            }
+            Outcome::Done(bill) | Outcome::Held(bill, _) => {
+                self.mark_answered(id, &lease)?;
+                let cost = bill.cost_at(&lease.price);
+                self.charge(&mut lease, bill.usage, cost, now)
+            }
+        }
+    }
+
+    /// Returns everything, as if the request had never been made.
+    pub(super) fn release(&mut self, mut lease: Lease) -> Stored<()> {
+        self.recount(&mut lease, Amounts::default())
+    }
+
+    /// Replaces the reservation with what was used, and enters that in the books for the hour of `at`.
+    pub(super) fn charge(&mut self, lease: &mut Lease, usage: Usage, cost: Micros, at: Millis) -> Stored<()> {
+        let cost = if lease.shadow { Micros::ZERO } else { cost };
+        self.recount(lease, Amounts { requests: 1, tokens: usage.total(), money: cost })?;
+        self.book(lease, usage, cost, at)
+    }
+
+    fn recount(&mut self, lease: &mut Lease, amounts: Amounts) -> Stored<()> {
+        lease.claims.iter_mut().try_for_each(|claim| self.adjust(claim, amounts.of(claim.count)))
+    }
+
+    pub(super) fn expire(&mut self, id: LeaseId, mut lease: Lease) -> Stored<()> {
+        let at = lease.expires;
+        self.woken.push(id);
+        match lease.state {
+            _ if lease.session.is_some() => self.expire_session(id, lease),
+            State::Queued(_) | State::Offered => self.release(lease),
+            State::Held(bill) => self.finish_job(id, lease, Some(bill), at).map(drop),
+            State::Running => {
+                // The origin may have done the work, so the tokens stay counted. Nobody vouches for it, so it is free.
+                let amounts = Amounts { requests: 1, tokens: lease.tokens, money: Micros::ZERO };
+                self.recount(&mut lease, amounts)?;
+                self.book(&lease, Usage::default(), Micros::ZERO, at)?;
+                self.leases.insert(id, Lease { state: State::Lapsed, expires: at + LATE_SETTLE, ..lease });
+                Ok(())
+            }
+            State::Lapsed => Ok(()),
+        }
+    }
+
+    pub(super) fn remember_lapsed(&mut self, id: LeaseId) {
+        let expires = self.now() + LATE_SETTLE;
+        self.leases.update(id, |lease| lease.expires = expires);
+    }
+
+    /// Ends a job that outlived its reply; without a bill, as failed. The result is kept a day, for repeats.
+    fn finish_job(&mut self, id: LeaseId, mut lease: Lease, bill: Option<Bill>, at: Millis) -> Stored<Json> {
+        let cost = bill.map_or(Micros::ZERO, |bill| bill.cost_at(&lease.price));
+        match (bill, lease.state) {
+            (None, _) => self.forget_answer(id, &lease)?,
+            (Some(_), State::Held(_)) => {}
+            (Some(_), _) => self.mark_answered(id, &lease)?,
+        }
+        self.charge(&mut lease, bill.unwrap_or_default().usage, cost, at)?;
+        let outcome = if bill.is_some() { "done" } else { "failed" };
+        let result = json!({ "object": "lease", "id": id, "outcome": outcome, "cost_usd": cost.usd() });
+        self.records.put(job_key(id), &result, Some(at + Millis::DAY));
+        Ok(result)
+    }
+
+    /// The origin's word on a job. It may come before the edge has reported the job's reply.
+    pub(super) fn settle_job(&mut self, id: LeaseId, fields: &Json) -> Step {
+        let (done, cost) = read_job_result(fields)?;
+        let bill = self.leases.get(id).filter(|lease| lease.session.is_none()).and_then(|lease| match lease.state {
+            State::Held(bill) => Some(bill),
+            State::Running | State::Lapsed => Some(Bill::default()),
+            State::Queued(_) | State::Offered => None,
+        });
+        let (result, applied) = match bill.and_then(|bill| Some((bill, self.leases.take(id)?))) {
+            Some((bill, lease)) => {
+                let bill = done.then_some(Bill { cost: cost.or(bill.cost), ..bill });
+                (self.finish_job(id, lease, bill, self.now())?, true)
+            }
+            None => {
+                let unknown = || Refusal::new(Code::NotFound, "No job is held under this lease.");
+                (self.records.get(&job_key(id))?.ok_or_else(unknown)?, false)
+            }
+        };
+        Ok(Reply::Data(super::report::with(result, json!({ "applied": applied }))))
+    }
+}
+
+fn job_key(id: LeaseId) -> String {
+    format!("job/{id}")
+}
+
+fn read_job_result(fields: &Json) -> Result<(bool, Option<Micros>), Refusal> {
+    let node = Node::from_json(fields);
+    let done =
+        node.table(&["outcome", "cost_usd"])?.require("outcome")?.choice(&[("done", true), ("failed", false)])?;
+    let cost = node.optional("cost_usd", |cost| {
+        Micros::charge_from_usd(cost.number()?)
+            .ok_or_else(|| cost.expected("a number of US dollars from 0 to 10000000"))
+    })?;
+    Ok((done, cost))
+}
