@@ -25,7 +25,7 @@ impl Expect<'_> {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "JSON is the common case, and a box would cost it an allocation")]
+#[allow(clippy::large_enum_variant, reason = "JSON is the common case, and a box would cost it an allocation")]
 enum Reader<'a> {
     Json(JsonBody<'a>),
     Multipart(Multipart),

@@ -6,6 +6,7 @@ mod body;
 mod error_message;
 mod fault;
 mod field_check;
+mod han;
 mod inflate;
 mod inspection;
 mod json;
@@ -46,4 +47,9 @@ fn keep(buffer: &mut Vec<u8>, bytes: &[u8], limit: usize) {
 /// As `split_at`, but a place past the end means the end.
 fn split(bytes: &[u8], at: usize) -> (&[u8], &[u8]) {
     bytes.split_at_checked(at).unwrap_or((bytes, &[]))
+}
+
+/// The boundary that a multipart content type names.
+pub fn multipart_boundary(content_type: &str) -> Option<&str> {
+    media_type::parameter(content_type, "boundary").ok().flatten().filter(|boundary| !boundary.is_empty())
 }

@@ -194,7 +194,7 @@ impl Multipart {
         match content {
             Content::Preamble => self.first_delimiter = self.offset + value.len(),
             Content::Epilogue => return invalid("a part follows the closing boundary"),
-            Content::Model if self.at_content_start && value.is_empty() => return invalid("the model has no value"),
+            _ if self.at_content_start && value.is_empty() => return invalid("a part's headers have no end"),
             _ => {}
         }
         self.take(content, value)?;
@@ -205,8 +205,10 @@ impl Multipart {
     fn take(&mut self, content: Content, bytes: &[u8]) -> Checked {
         let bytes = if std::mem::take(&mut self.at_content_start) { split(bytes, CRLF.len()).1 } else { bytes };
         match content {
-            // A server that ignores the content type would read it as the request.
-            Content::Preamble if bytes.contains(&b'{') => return invalid("it starts with JSON"),
+            // A lenient server could find JSON or a named part there.
+            Content::Preamble if memchr::memchr2(b'{', b'=', bytes).is_some() => {
+                return invalid("it has data before its first boundary");
+            }
             Content::Model => {
                 keep(&mut self.model, bytes, MAX_MODEL_NAME + 1);
                 self.model_range.iter_mut().for_each(|range| range.end += bytes.len());

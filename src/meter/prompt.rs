@@ -119,7 +119,7 @@ impl PromptEstimate {
     fn add_text(&mut self, text: &[u8], depth: usize) {
         if let Some((before, seen)) = self.probe.take() {
             let head = split(text, ENCODED_PREFIX - seen).0;
-            if head.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+/-_:;,.=".contains(byte)) {
+            if head.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+/-_:;,.=\r\n".contains(byte)) {
                 if seen + head.len() == ENCODED_PREFIX {
                     (self.text, self.covering) = (before, Some(depth));
                     return self.text.add_cost(MEDIA);

@@ -1,7 +1,7 @@
 //! Meters a reply while it is relayed.
 
 use super::Api;
-use super::media_type::essence;
+use super::media_type::{essence, is_json};
 use super::reply_json::ReplyJson;
 use super::sse::EventStream;
 use super::text::TextEstimate;
@@ -23,7 +23,7 @@ pub struct ReplyMeter {
     reader: Reader,
     api: Api,
     drops_usage: bool,
-    may_be_text: bool,
+    declared: String,
 }
 
 impl ReplyMeter {
@@ -36,7 +36,7 @@ impl ReplyMeter {
             ("audio" | "image" | "video", _) => Reader::Binary,
             _ => Reader::Undecided,
         };
-        Self { reader, api, drops_usage: drop_usage_chunk, may_be_text: declared.starts_with("text/") }
+        Self { reader, api, drops_usage: drop_usage_chunk, declared }
     }
 
     /// `None`: relay the chunk as it is. `Some`: relay these bytes instead; there may be none.
@@ -62,7 +62,7 @@ impl ReplyMeter {
             }
             Reader::Events(events) => return events.feed(chunk),
             Reader::Text(events, text) => {
-                if self.may_be_text && !events.has_had_data() {
+                if self.declared.starts_with("text/") && !events.has_had_data() {
                     text.add(chunk);
                 }
                 return events.feed(chunk).map(|edited| [blank, &edited].concat());
@@ -82,7 +82,9 @@ impl ReplyMeter {
     /// Whether the reply has said that it is over. Gemini's events never do: they end with the connection.
     pub fn is_complete(&self) -> bool {
         match &self.reader {
-            Reader::Document(json) | Reader::Lines(json) => json.has_ended(),
+            // Text or audio may begin with a JSON value by chance.
+            Reader::Document(json) => json.has_ended() && is_json(&self.declared),
+            Reader::Lines(json) => json.has_ended(),
             Reader::Events(events) | Reader::Text(events, _) => events.has_ended(),
             Reader::Undecided | Reader::Binary => false,
         }

@@ -75,7 +75,7 @@ impl Reported {
             let generated = or_zero(Count::GeminiCandidates) + or_zero(Count::GeminiThoughts);
             input = input.max(self.get(Count::GeminiTotal).map(|total| total - generated));
             output = Some(generated);
-        } else if let Some(total) = self.get(Count::Total) {
+        } else if let Some(total) = self.get(Count::Total).filter(|total| Some(*total) > output) {
             let input = *input.get_or_insert(total - output.unwrap_or(estimate.output));
             if output.is_none() && total > input {
                 unreported = Tokens::ZERO;

@@ -1,15 +1,18 @@
 //! Estimates the tokens in text without a vocabulary. Each byte has a cost by its class and the class before it,
 //! since a tokenizer mostly cuts where the class changes. The costs are fitted to `o200k_base`.
 
+use super::han;
 use super::json::{Key, Value};
 use crate::policy::units::Tokens;
 
 /// Costs are in hundredths of a token.
 pub const TOKEN: u64 = 100;
+/// On top of the cost of its class.
+const RARE_HAN: u64 = 89;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 enum Class {
-    #[default]
+    /// First, so that an estimate starts after one.
     Newline,
     Space,
     Lower,
@@ -21,13 +24,29 @@ enum Class {
     OtherAlphabet,
     Symbol,
     Han,
+    /// Kana and Hangul, and the punctuation that goes with them.
+    Syllable,
     OtherScript,
     Emoji,
 }
 
-const CLASSES: [Class; 12] = {
+const CLASSES: [Class; 13] = {
     use Class::*;
-    [Newline, Space, Lower, Upper, Digit, Punctuation, Cyrillic, OtherAlphabet, Symbol, Han, OtherScript, Emoji]
+    [
+        Newline,
+        Space,
+        Lower,
+        Upper,
+        Digit,
+        Punctuation,
+        Cyrillic,
+        OtherAlphabet,
+        Symbol,
+        Han,
+        Syllable,
+        OtherScript,
+        Emoji,
+    ]
 };
 
 /// `None` for the later bytes of a character, which cost nothing.
@@ -43,7 +62,8 @@ const fn class_of(byte: u8) -> Option<Class> {
         0xC2 | 0xE2 | 0xEF => Class::Symbol,
         0xD0..=0xD3 => Class::Cyrillic,
         0xC0..0xE0 => Class::OtherAlphabet,
-        0xE3..=0xE9 => Class::Han,
+        0xE4..=0xE9 => Class::Han,
+        0xE3 | 0xEA..=0xED => Class::Syllable,
         0xE0..0xF0 => Class::OtherScript,
         0xF0.. => Class::Emoji,
     })
@@ -52,34 +72,36 @@ const fn class_of(byte: u8) -> Option<Class> {
 const fn cost(before: Class, class: Class) -> u8 {
     use Class::*;
     match (before, class) {
-        (Newline | Punctuation, Newline) => 5,
-        (_, Newline) => 100,
-        (Space, Space) => 5,
-        (Newline, Space) => 70,
-        (_, Space) => 0,
-        (Lower | Upper, Lower) => 12,
-        (Punctuation, Lower) => 50,
-        (_, Lower) => 70,
-        (Upper, Upper) => 30,
-        (_, Upper) => 100,
-        (Digit, Digit) => 25,
-        (Space, Digit) => 200,
-        (_, Digit) => 100,
-        (Punctuation, Punctuation) => 20,
-        (_, Punctuation) => 80,
-        (Cyrillic, Cyrillic) => 20,
-        (_, Cyrillic) => 70,
-        (OtherAlphabet, OtherAlphabet) => 35,
-        (_, OtherAlphabet) => 80,
-        (_, Symbol) => 100,
-        (_, Han) => 80,
-        (_, OtherScript) => 55,
+        (Newline | Punctuation, Newline) => 7,
+        (_, Newline) => 130,
+        (Space, Space) => 3,
+        (Newline, Space) => 64,
+        (_, Space) => 3,
+        (Lower | Upper, Lower) => 8,
+        (Punctuation, Lower) => 63,
+        (_, Lower) => 71,
+        (Upper, Upper) => 14,
+        (_, Upper) => 90,
+        (Digit, Digit) => 27,
+        (Space, Digit) => 150,
+        (_, Digit) => 117,
+        (Punctuation, Punctuation) => 14,
+        (_, Punctuation) => 96,
+        (Cyrillic, Cyrillic) => 11,
+        (_, Cyrillic) => 119,
+        (OtherAlphabet, OtherAlphabet) => 41,
+        (_, OtherAlphabet) => 50,
+        (_, Symbol) => 65,
+        (_, Han) => 51,
+        (_, Syllable) => 74,
+        (_, OtherScript) => 44,
         (_, Emoji) => 180,
     }
 }
 
-/// The rules above as tables: each byte's class, and the cost at `before << 4 | class`.
 const NO_CLASS: u8 = 0xF;
+
+/// The rules above as tables: each byte's class, and the cost at `before << 4 | class`.
 #[expect(clippy::indexing_slicing, reason = "runs at compile time")]
 static TABLES: ([u8; 256], [u8; 256]) = {
     let (mut classes, mut costs) = ([NO_CLASS; 256], [0; 256]);
@@ -100,24 +122,32 @@ static TABLES: ([u8; 256], [u8; 256]) = {
 pub struct TextEstimate {
     cost: u64,
     before: u8,
+    /// The last two bytes outside ASCII.
+    recent: [u8; 2],
 }
 
 impl TextEstimate {
     /// Goes on from the text before, which may have ended inside a word or a character.
     pub fn add(&mut self, text: &[u8]) {
         let at = |table: &[u8; 256], index: u8| table.get(usize::from(index)).copied().unwrap_or(0);
-        let Self { mut cost, mut before } = *self;
+        let Self { mut cost, mut before, recent: [mut first, mut second] } = *self;
         for &byte in text {
             let class = at(&TABLES.0, byte);
             cost += u64::from(at(&TABLES.1, before << 4 | class));
-            before = if class == NO_CLASS { before } else { class };
+            if class != NO_CLASS {
+                before = class;
+            }
+            if !byte.is_ascii() {
+                cost += if han::is_rare([first, second, byte]) { RARE_HAN } else { 0 };
+                (first, second) = (second, byte);
+            }
         }
-        *self = Self { cost, before };
+        *self = Self { cost, before, recent: [first, second] };
     }
 
     /// Adds something that is not text, and ends the current word.
     pub fn add_cost(&mut self, cost: u64) {
-        *self = Self { cost: self.cost.saturating_add(cost), before: Class::default() as u8 };
+        *self = Self { cost: self.cost.saturating_add(cost), ..Self::default() };
     }
 
     /// Adds a number, boolean or null, or the punctuation that opens any other JSON value.

@@ -1,1 +1,98 @@
-//! Tests of the readers, through the interface that the edge uses.
+//! Tests of the readers, and what they share: seeds, cuts and mutations.
+
+mod fields;
+mod inflate;
+mod multipart;
+mod replies;
+mod requests;
+mod tokenizer;
+
+use super::*;
+use fastrand::Rng;
+
+/// Runs `case` once per seed, and names the seed of a failure.
+fn for_seeds(count: u64, case: impl Fn(&mut Rng)) {
+    for seed in 0..count {
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| case(&mut Rng::with_seed(seed))));
+        assert!(outcome.is_ok(), "failed with seed {seed}");
+    }
+}
+
+/// Pieces of random sizes, some of them empty.
+fn cut<'a>(rng: &mut Rng, mut bytes: &'a [u8]) -> Vec<&'a [u8]> {
+    let longest = [1, 3, 20, 500][rng.usize(..4)].max(bytes.len() / 5000);
+    let mut pieces = Vec::new();
+    while !bytes.is_empty() {
+        let (piece, rest) = split(bytes, rng.usize(..=longest));
+        pieces.push(piece);
+        bytes = rest;
+    }
+    pieces
+}
+
+/// A few bytes changed, dropped or repeated, or the end cut off; now and then nothing but noise.
+fn mutate(rng: &mut Rng, bytes: &[u8]) -> Vec<u8> {
+    const TELLING: &[u8] = b"{}[]\",:\\u0-e.= \r\n\xEF\xED\xC2\x80";
+    if rng.u8(..20) == 0 {
+        return (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
+    }
+    let mut bytes = bytes.to_vec();
+    for _ in 0..rng.usize(1..4) {
+        let at = rng.usize(..=bytes.len());
+        let end = (at + rng.usize(..3)).min(bytes.len());
+        let with = match rng.u8(..12) {
+            0 => {
+                bytes.truncate(at);
+                continue;
+            }
+            1..3 => vec![rng.u8(..)],
+            3..5 => split(&bytes[rng.usize(..=at)..], rng.usize(..40)).0.to_vec(),
+            5..7 => Vec::new(),
+            _ => vec![TELLING[rng.usize(..TELLING.len())]],
+        };
+        bytes.splice(at..end, with);
+    }
+    bytes
+}
+
+const PLAIN: Expect = Expect { content_type: Some("application/json"), api: None, fields: &[], needs_model: false };
+const BY_MODEL: Expect = Expect { needs_model: true, ..PLAIN };
+const CHAT: Expect = Expect { api: Some(Api::Chat), ..BY_MODEL };
+
+fn inspect_pieces(expect: Expect, pieces: &[&[u8]]) -> Result<Inspection, BodyFault> {
+    let mut reader = BodyReader::new(expect);
+    pieces.iter().try_for_each(|piece| reader.feed(piece))?;
+    reader.finish()
+}
+
+/// Reads the body whole and in pieces, which must come to the same.
+fn inspect_cut(rng: &mut Rng, expect: Expect, body: &[u8]) -> Result<Inspection, BodyFault> {
+    let whole = inspect_pieces(expect, &[body]);
+    assert_eq!(inspect_pieces(expect, &cut(rng, body)), whole, "{:.300}", String::from_utf8_lossy(body));
+    whole
+}
+
+fn inspect(expect: Expect, body: impl AsRef<[u8]>) -> Result<Inspection, BodyFault> {
+    inspect_cut(&mut Rng::with_seed(body.as_ref().len() as u64), expect, body.as_ref())
+}
+
+#[track_caller]
+fn assert_refused(expect: Expect, body: impl AsRef<[u8]>, kind: FaultKind, param: Option<&str>) -> String {
+    let shown = format!("{:.300}", String::from_utf8_lossy(body.as_ref()));
+    let fault = inspect(expect, body).expect_err(&shown);
+    assert_eq!((fault.kind, fault.param.as_deref()), (kind, param), "{shown}: {}", fault.message);
+    fault.message
+}
+
+fn apply(body: &[u8], splices: &[Splice]) -> Vec<u8> {
+    let (mut edited, mut copied) = (Vec::new(), 0);
+    for Splice { range, with } in splices {
+        edited.extend([&body[copied..range.start], with].concat());
+        copied = range.end;
+    }
+    [&edited, &body[copied..]].concat()
+}
+
+fn edited(expect: Expect, body: &str, model: Option<&str>) -> String {
+    String::from_utf8(apply(body.as_bytes(), &inspect(expect, body).unwrap().splices(model))).unwrap()
+}
