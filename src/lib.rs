@@ -4,4 +4,9 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::indexing_slicing, clippy::string_slice, clippy::panic)]
 
 pub mod account;
+mod actors;
+mod edge;
+mod host;
+pub mod meter;
 pub mod policy;
+mod tools;

@@ -227,7 +227,7 @@ impl Command {
     /// The lease whose waking ends a [`super::verdict::Reply::Waiting`].
     pub fn waits_on(&self) -> Option<LeaseId> {
         match self {
-            Self::Wait { lease } | Self::Socket { lease, .. } => Some(*lease),
+            Self::Wait { lease } | Self::Socket { lease, event: SocketEvent::Watch { .. } } => Some(*lease),
             _ => None,
         }
     }

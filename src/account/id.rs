@@ -17,6 +17,10 @@ impl LeaseId {
         Self(u128::from(time.0) << RANDOM_BITS | random & ((1 << RANDOM_BITS) - 1))
     }
 
+    pub fn bits(self) -> u128 {
+        self.0
+    }
+
     pub fn time(self) -> Millis {
         Millis((self.0 >> RANDOM_BITS) as u64)
     }

@@ -27,6 +27,7 @@ mod tests;
 pub mod verdict;
 
 pub use lease::{LEASE_LIFETIME, RENEWAL_INTERVAL};
+pub use report::with;
 
 use crate::policy::Policy;
 use crate::policy::errors::Code;

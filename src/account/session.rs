@@ -23,6 +23,8 @@ pub struct SessionAsk {
     pub duration: Option<Millis>,
     pub idle_timeout: Option<Millis>,
     pub metadata: Json,
+    /// The model's name as the origin must get it.
+    pub origin_model: Option<String>,
     /// It connects in the same step, and gets no token.
     pub direct: bool,
 }
@@ -97,7 +99,7 @@ impl Session {
         let expires_at = self.connected_at.map_or(self.token_expires, |start| Some(start + self.ask.duration?));
         json!({
             "object": "session",
-            "id": format!("{ID_PREFIX}{}", self.id),
+            "id": public_id(self.id),
             "status": status,
             "reason": reason,
             "code": code,
@@ -236,6 +238,9 @@ impl Account {
             SessionCall::Read(id) => id,
             SessionCall::End(id) => self.end_session(id, Reason::Deleted, now).map(|()| id)?,
             SessionCall::Heartbeat(id) => {
+                if self.clocks(id).is_none() && self.stored_session(id)?.is_some() {
+                    return Err(Refusal::new(Code::Conflict, "This session has ended. Read it for the reason.").into());
+                }
                 if let Some(clocks) = self.clocks(id).filter(|clocks| clocks.connected_at.is_some()) {
                     self.set_clocks(id, Clocks { last_heartbeat: now, ..clocks });
                 }
@@ -307,6 +312,10 @@ impl Account {
         self.woken.push(id);
         Ok(())
     }
+}
+
+pub fn public_id(lease: LeaseId) -> String {
+    format!("{ID_PREFIX}{lease}")
 }
 
 pub fn no_session() -> Refusal {

@@ -26,6 +26,16 @@ const DEFAULTS: [(&str, Endpoint, &str); 8] = [
     ("stripe", Endpoint::Stripe, "/webhooks/stripe"),
 ];
 
+/// Under a page's path, its scripts and styles.
+pub const ASSETS: &str = "/assets/";
+
+impl Endpoint {
+    /// Its key under `[endpoints]`.
+    pub fn name(self) -> &'static str {
+        DEFAULTS.iter().find(|(_, own, _)| *own == self).map_or("", |(name, ..)| name)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Endpoints(Vec<(Endpoint, String)>);
 
@@ -52,11 +62,12 @@ impl Endpoints {
         self.0.iter().find(|(own, _)| *own == endpoint).map(|(_, path)| path.as_str())
     }
 
-    /// The endpoint at a canonical path, and for the admin API what follows its base.
+    /// The endpoint at a canonical path, and what follows its base.
     pub fn find<'a>(&self, path: &'a str) -> Option<(Endpoint, &'a str)> {
         self.0.iter().find_map(|(endpoint, base)| {
             let rest = path::under(path, base)?;
-            (rest.is_empty() || *endpoint == Endpoint::Admin).then_some((*endpoint, rest))
+            let is_asset = *endpoint == Endpoint::LimitsPage && rest.starts_with(ASSETS);
+            (rest.is_empty() || is_asset || *endpoint == Endpoint::Admin).then_some((*endpoint, rest))
         })
     }
 }

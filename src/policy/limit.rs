@@ -124,6 +124,14 @@ impl Window {
         end - start
     }
 
+    pub fn kind(self) -> &'static str {
+        match self {
+            Self::Rolling(_) => "rolling",
+            Self::Fixed(_) | Self::Month => "fixed",
+            Self::Bucket(_) => "bucket",
+        }
+    }
+
     /// The period as a policy writes it.
     pub fn per(self) -> String {
         match self {

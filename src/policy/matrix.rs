@@ -1,7 +1,8 @@
 //! What the policy publishes: the tier matrix, the price list, and the table that `weir check` prints.
 
-use super::Policy;
+use super::limit::Limit;
 use super::terms::Terms;
+use super::{Policy, pool};
 use serde_json::{Map, Value as Json, json};
 
 /// One row of the matrix, in the order that it reads best.
@@ -63,6 +64,24 @@ pub fn pricing(policy: &Policy) -> Json {
         "models": models.collect::<Json>(),
         "routes": routes.collect::<Json>(),
         "sessions": sessions.map(|sessions| json!({ "path": sessions.path, "price": sessions.price.json() })),
+    })
+}
+
+/// What an admin's tools need to know of the policy: its plans, and what each limit counts.
+pub fn outline(policy: &Policy) -> Json {
+    let plans = policy.plans().map(|plan| json!({ "id": plan.id, "limits": row(&Terms::of_plan(policy, plan)) }));
+    let limits = policy.limits.iter().map(|limit| {
+        let Limit { name, count, by, window } = limit;
+        json!({ "name": name, "count": count.name(), "by": by.name(), "per": window.per(), "window": window.kind() })
+    });
+    json!({
+        "object": "policy",
+        "mode": if policy.shadow { "shadow" } else { "enforce" },
+        "plans": plans.collect::<Json>(),
+        "limits": limits.collect::<Json>(),
+        "pools": pool::names(&policy.pools),
+        "sessions": policy.sessions.is_some(),
+        "imported_keys": policy.imported_keys,
     })
 }
 

@@ -1,0 +1,102 @@
+//! Bindings to the classes of `worker/host.js` that carry bytes: the client, the origin, replies and sockets.
+
+use js_sys::futures::JsFuture;
+use js_sys::{Array, Promise, Uint8Array};
+use wasm_bindgen::prelude::*;
+
+#[wasm_bindgen(raw_module = "../worker/host.js")]
+extern "C" {
+    /// One incoming request.
+    pub type Client;
+    /// The whole body, of a length known to be small.
+    #[wasm_bindgen(method, js_name = readAll)]
+    pub fn read_all(this: &Client) -> Promise;
+    /// The next `size` bytes of the body, or its rest.
+    #[wasm_bindgen(method)]
+    pub fn read(this: &Client, size: usize) -> Promise;
+    /// Reads and drops what is left of the body, up to `most` bytes in all.
+    #[wasm_bindgen(method)]
+    pub fn discard(this: &Client, most: usize) -> Promise;
+    #[wasm_bindgen(method, js_name = hasUnreadBody)]
+    pub fn has_unread_body(this: &Client) -> bool;
+    /// Resolves when the client has hung up.
+    #[wasm_bindgen(method)]
+    pub fn gone(this: &Client) -> Promise;
+    #[wasm_bindgen(method, js_name = waitUntil)]
+    pub fn wait_until(this: &Client, work: &Promise);
+
+    /// One request to the origin, sent at once.
+    pub type OriginCall;
+    #[wasm_bindgen(constructor)]
+    pub fn new(service: &JsValue, method: &str, url: &str, headers: &str, body: Option<Array>) -> OriginCall;
+    /// While a large body is being sent, a promise of the end of that.
+    #[wasm_bindgen(method, getter)]
+    pub fn sending(this: &OriginCall) -> Option<Promise>;
+    /// The status on a line, then the headers.
+    #[wasm_bindgen(method, getter)]
+    pub fn head(this: &OriginCall) -> Promise;
+    /// Whatever comes next, up to `size` bytes.
+    #[wasm_bindgen(method)]
+    pub fn read(this: &OriginCall, size: usize) -> Promise;
+    #[wasm_bindgen(method)]
+    pub fn abort(this: &OriginCall);
+
+    /// The body of a reply that is still coming.
+    pub type Outlet;
+    #[wasm_bindgen(constructor)]
+    pub fn new(client: &Client, length: Option<f64>) -> Outlet;
+    #[wasm_bindgen(method, getter)]
+    pub fn readable(this: &Outlet) -> JsValue;
+    #[wasm_bindgen(method)]
+    pub fn write(this: &Outlet, chunk: &Uint8Array) -> Promise;
+    #[wasm_bindgen(method)]
+    pub fn close(this: &Outlet);
+    /// Breaks the reply off, so that the client cannot take it for whole.
+    #[wasm_bindgen(method)]
+    pub fn abort(this: &Outlet);
+
+    /// Passes frames between a new socket for the client and the origin's.
+    pub type Relay;
+    #[wasm_bindgen(constructor, catch)]
+    pub fn new(origin: &OriginCall) -> Result<Relay, JsValue>;
+    /// The 101 reply.
+    #[wasm_bindgen(method)]
+    pub fn upgrade(this: &Relay, headers: &str) -> Response;
+    /// Milliseconds since the client's last frame.
+    #[wasm_bindgen(method, js_name = quietFor)]
+    pub fn quiet_for(this: &Relay) -> f64;
+    /// Resolves when either side has closed: to true if that was the client.
+    #[wasm_bindgen(method, getter)]
+    pub fn closed(this: &Relay) -> Promise;
+    /// Closes both sockets. With a reason, weir has ended the session and tells the client why.
+    #[wasm_bindgen(method)]
+    pub fn close(this: &Relay, reason: Option<&str>);
+
+    pub type Response;
+    pub fn respond(status: u16, headers: &str, body: &JsValue) -> Response;
+
+    /// Resolves to the actor's answer. `shared` lets the command travel with those of other requests.
+    #[wasm_bindgen(js_name = callActor)]
+    pub fn call_actor(
+        namespace: &JsValue,
+        name: &str,
+        command: &str,
+        timeout: f64,
+        shared: bool,
+        location_hint: Option<&str>,
+    ) -> Promise;
+}
+
+/// The result of a `read`: `None` at the end of the body.
+pub async fn chunk(read: Promise) -> Result<Option<Uint8Array>, JsValue> {
+    JsFuture::from(read).await.map(|value| (!value.is_undefined()).then(|| value.unchecked_into()))
+}
+
+/// Shows `chunk` to `look` piece by piece, so that WASM memory, which never shrinks, holds little of it.
+pub fn scan<E>(chunk: &Uint8Array, mut look: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
+    const PIECE: u32 = 256 << 10;
+    match chunk.length() {
+        ..=PIECE => look(&chunk.to_vec()),
+        length => (0..length).step_by(PIECE as usize).try_for_each(|at| look(&chunk.subarray(at, at + PIECE).to_vec())),
+    }
+}

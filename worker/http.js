@@ -1,0 +1,236 @@
+// Requests and replies. Headers cross to and from WASM as one string, a name and a value on alternate lines.
+import { unlessCrashed } from './crash.js';
+
+/** Up to this size, a body is sent in one piece. */
+const ONE_PIECE = 512 << 10;
+const DISCARD_BUFFER = 256 << 10;
+
+function ignore() {}
+
+/** @param {Headers} headers */
+export function toLines(headers) {
+  let lines = '';
+  for (const [name, value] of headers) lines += `${name}\n${value}\n`;
+  return lines;
+}
+
+/** @param {string} lines */
+export function fromLines(lines) {
+  const parts = lines.split('\n');
+  /** @type {[string, string][]} */
+  const pairs = [];
+  for (let index = 1; index < parts.length; index += 2) pairs.push([parts[index - 1], parts[index]]);
+  return pairs;
+}
+
+/**
+ * @param {number} status
+ * @param {string} headers
+ * @param {BodyInit | null} body
+ */
+export function respond(status, headers, body) {
+  const isBodiless = status === 204 || status === 205 || status === 304;
+  return new Response(isBodiless ? null : body, { status, headers: fromLines(headers), encodeBody: 'manual' });
+}
+
+/** Reads a body into buffers of our choosing, since the runtime's own are only a few KB. */
+class Reader {
+  /** @param {ReadableStream<Uint8Array>} stream */
+  constructor(stream) {
+    try {
+      this.bytes = stream.getReader({ mode: 'byob' });
+    } catch {
+      // A stream that another Worker made in JavaScript.
+      this.chunks = stream.getReader();
+    }
+  }
+
+  /**
+   * @param {number} least
+   * @param {number} most
+   * @returns {Promise<Uint8Array | undefined>}
+   */
+  async read(least, most) {
+    const { value, done } = await (this.bytes?.readAtLeast(least, new Uint8Array(most)) ?? this.chunks?.read() ?? {});
+    if (value?.length) return value;
+    return done === false ? this.read(least, most) : undefined;
+  }
+}
+
+export class Client {
+  #request;
+  #context;
+  /** @type {Reader | undefined} */
+  #reader;
+  #received = 0;
+  #isRead = false;
+  /** @type {Promise<unknown> | undefined} */
+  #gone;
+  /** @type {(cause: unknown) => void} */
+  hangUp = ignore;
+
+  /**
+   * @param {Request} request
+   * @param {ExecutionContext} context
+   */
+  constructor(request, context) {
+    this.#request = request;
+    this.#context = context;
+  }
+
+  readAll() {
+    this.#isRead = true;
+    return this.#request.bytes();
+  }
+
+  /** @param {number} size */
+  async read(size) {
+    if (!this.hasUnreadBody()) return undefined;
+    this.#reader ??= new Reader(/** @type {ReadableStream} */ (this.#request.body));
+    const chunk = await this.#reader.read(size, size);
+    this.#received += chunk?.length ?? 0;
+    this.#isRead = !chunk;
+    return chunk;
+  }
+
+  hasUnreadBody() {
+    return !this.#isRead && this.#request.body !== null;
+  }
+
+  /** @param {number} most */
+  async discard(most) {
+    while (this.#received < most && (await this.read(DISCARD_BUFFER)));
+  }
+
+  gone() {
+    this.#gone ??= new Promise((resolve) => {
+      const { signal } = this.#request;
+      this.hangUp = resolve;
+      if (signal.aborted) resolve(undefined);
+      else signal.addEventListener('abort', resolve);
+    });
+    return this.#gone;
+  }
+
+  /** @param {Promise<unknown>} work */
+  waitUntil(work) {
+    this.#context.waitUntil(work);
+  }
+}
+
+/**
+ * @param {Uint8Array[]} pieces
+ * @param {number} length
+ */
+function join(pieces, length) {
+  if (pieces.length === 1) return pieces[0];
+  const whole = new Uint8Array(length);
+  pieces.reduce((offset, piece) => (whole.set(piece, offset), offset + piece.length), 0);
+  return whole;
+}
+
+/**
+ * Lets go of each piece once it is sent.
+ * @param {Uint8Array[]} pieces
+ * @param {WritableStream} stream
+ */
+async function pour(pieces, stream) {
+  const writer = stream.getWriter();
+  pieces.reverse();
+  try {
+    for (let piece; (piece = pieces.pop()); ) if (piece.length) await writer.write(piece);
+    await writer.close();
+  } catch {
+    // The origin has stopped reading; its reply, or the lack of one, says why.
+    pieces.length = 0;
+  }
+}
+
+export class OriginCall {
+  #controller = new AbortController();
+  /** @type {Reader | undefined} */
+  #reader;
+  /** @type {Response | undefined} */
+  response;
+  /** @type {Promise<void> | undefined} */
+  sending;
+
+  /**
+   * @param {Fetcher | undefined} service
+   * @param {string} method
+   * @param {string} url
+   * @param {string} headers
+   * @param {Uint8Array[] | undefined} pieces
+   */
+  constructor(service, method, url, headers, pieces) {
+    /** @type {BodyInit | undefined} */
+    let body;
+    const length = pieces?.reduce((sum, piece) => sum + piece.length, 0) ?? 0;
+    if (pieces && length > ONE_PIECE) {
+      const { readable, writable } = new FixedLengthStream(length);
+      body = readable;
+      this.sending = pour(pieces, writable);
+    } else if (pieces) {
+      body = join(pieces, length);
+    }
+    const { signal } = this.#controller;
+    this.head = this.#send(service, url, { method, headers: fromLines(headers), body, redirect: 'manual', signal });
+  }
+
+  /**
+   * @param {Fetcher | undefined} service
+   * @param {string} url
+   * @param {RequestInit} init
+   */
+  async #send(service, url, init) {
+    this.response = await (service ? service.fetch(url, init) : fetch(url, init));
+    return `${this.response.status}\n${toLines(this.response.headers)}`;
+  }
+
+  /** @param {number} size */
+  async read(size) {
+    const body = this.response?.body;
+    if (!body) return undefined;
+    this.#reader ??= new Reader(body);
+    return this.#reader.read(1, size);
+  }
+
+  abort() {
+    this.#controller.abort();
+    try {
+      this.response?.webSocket?.accept();
+      this.response?.webSocket?.close(1001);
+    } catch {
+      // It is closed already.
+    }
+  }
+}
+
+export class Outlet {
+  #writer;
+
+  /**
+   * @param {Client} client
+   * @param {number | undefined} length
+   */
+  constructor(client, length) {
+    const { readable, writable } = length === undefined ? new IdentityTransformStream() : new FixedLengthStream(length);
+    this.readable = readable;
+    this.#writer = writable.getWriter();
+    client.gone();
+    unlessCrashed(this.#writer.closed).catch((cause) => (client.hangUp(cause), this.abort()));
+  }
+
+  /** @param {Uint8Array} chunk */
+  write(chunk) {
+    return this.#writer.write(chunk);
+  }
+
+  close() {
+    this.#writer.close().catch(ignore);
+  }
+
+  abort() {
+    this.#writer.abort(new Error('the reply broke off')).catch(ignore);
+  }
+}

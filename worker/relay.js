@@ -1,0 +1,106 @@
+// Passes a session's frames between the client's socket and the origin's, unchanged and in order.
+import { unlessCrashed } from './crash.js';
+import { fromLines } from './http.js';
+
+/** The most that may wait for a side that is not reading. */
+const MAX_BUFFERED = 8 << 20;
+const NORMAL = 1000;
+const GOING_AWAY = 1001;
+const NO_STATUS = 1005;
+const INTERNAL_ERROR = 1011;
+const TRY_AGAIN_LATER = 1013;
+
+/**
+ * The codes that only report a lack of one cannot be sent on.
+ * @param {number} code
+ * @param {number} broken
+ */
+function sendable(code, broken) {
+  if (code === NO_STATUS) return NORMAL;
+  const isValid = (code >= 1000 && code <= 1014 && code !== 1004 && code !== 1006) || (code >= 3000 && code <= 4999);
+  return isValid ? code : broken;
+}
+
+/** @param {() => void} action on a socket that may have closed already */
+function attempt(action) {
+  try {
+    action();
+  } catch {
+    // Its close or error event tells the rest.
+  }
+}
+
+export class Relay {
+  #pair = new WebSocketPair();
+  #client = this.#pair[1];
+  #origin;
+  #lastFrame = Date.now();
+  /** @type {{ code: number, reason: string } | undefined} */
+  #ending;
+  /** @type {(byClient: boolean) => void} */
+  #report = () => {};
+  /** @type {Promise<boolean>} */
+  closed = new Promise((resolve) => (this.#report = resolve));
+
+  /** @param {import('./http.js').OriginCall} origin */
+  constructor(origin) {
+    const socket = origin.response?.webSocket;
+    if (!socket) throw new Error('the origin gave no WebSocket');
+    this.#origin = socket;
+    this.#listen(this.#client, this.#origin);
+    this.#listen(this.#origin, this.#client);
+    // With nobody left to renew its lease, a session must not go on.
+    unlessCrashed(this.closed).catch(() => (this.#end(false, INTERNAL_ERROR, ''), this.close(undefined)));
+  }
+
+  /**
+   * @param {WebSocket} from
+   * @param {WebSocket & { bufferedAmount?: number }} to
+   */
+  #listen(from, to) {
+    const isClient = from === this.#client;
+    const broken = isClient ? GOING_AWAY : INTERNAL_ERROR;
+    from.binaryType = 'arraybuffer';
+    from.addEventListener('message', ({ data }) => {
+      if (this.#ending) return;
+      if (isClient) this.#lastFrame = Date.now();
+      if ((to.bufferedAmount ?? 0) > MAX_BUFFERED) this.#end(!isClient, TRY_AGAIN_LATER, 'frames are not being read');
+      else attempt(() => to.send(data));
+    });
+    from.addEventListener('close', ({ code, reason }) => this.#end(isClient, sendable(code, broken), code === 1006 ? '' : reason));
+    from.addEventListener('error', () => this.#end(isClient, broken, ''));
+    // Half open, so that the closing handshake can wait until the session's place is free.
+    from.accept({ allowHalfOpen: true });
+  }
+
+  /**
+   * The first ending wins: an error can follow a clean close.
+   * @param {boolean} byClient
+   * @param {number} code
+   * @param {string} reason
+   */
+  #end(byClient, code, reason) {
+    if (this.#ending) return;
+    this.#ending = { code, reason };
+    if (byClient) attempt(() => this.#origin.close(code, reason));
+    this.#report(byClient);
+  }
+
+  /** @param {string} headers */
+  upgrade(headers) {
+    return new Response(null, { status: 101, headers: fromLines(headers), webSocket: this.#pair[0] });
+  }
+
+  quietFor() {
+    return Date.now() - this.#lastFrame;
+  }
+
+  /** @param {string | undefined} why */
+  close(why) {
+    if (why && !this.#ending) {
+      this.#end(false, NORMAL, why);
+      attempt(() => this.#client.send(JSON.stringify({ type: 'session.ended', reason: why })));
+    }
+    for (const socket of [this.#origin, this.#client]) attempt(() => socket.close(this.#ending?.code, this.#ending?.reason));
+  }
+}
