@@ -40,7 +40,7 @@ impl Inflater {
         Some(Self { is_gzip, stage: Stage::Header, frame: Vec::new(), members: 0, checksum: Crc::new(), piece })
     }
 
-    /// Gives `out` all that `chunk` decodes to. Once `out` returns false, nothing more is decoded and all calls succeed.
+    /// Gives `out` all that `chunk` decodes to. Once `out` returns false, decoding stops and all calls succeed.
     pub fn feed(&mut self, chunk: &[u8], out: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), String> {
         self.read(chunk, out).map_err(|cause| self.describe(&["corrupt: ", cause].concat()))
     }

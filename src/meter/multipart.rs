@@ -180,7 +180,7 @@ impl Multipart {
         let found = memchr::memchr2_iter(b'\r', b'\n', bytes).find(|&at| split(bytes, at + 1).1.starts_with(delimiter));
         let Some(line_break) = found else {
             let settled = bytes.len().saturating_sub(reach);
-            if settled < CRLF.len() {
+            if settled == 0 || self.at_content_start && settled < CRLF.len() {
                 return Ok(None);
             }
             self.take(content, split(bytes, settled).0)?;

@@ -21,7 +21,7 @@ enum Reader {
 
 pub struct ReplyMeter {
     reader: Reader,
-    api: Api,
+    generates: bool,
     drops_usage: bool,
     declared: String,
 }
@@ -36,7 +36,7 @@ impl ReplyMeter {
             ("audio" | "image" | "video", _) => Reader::Binary,
             _ => Reader::Undecided,
         };
-        Self { reader, api, drops_usage: drop_usage_chunk, declared }
+        Self { reader, generates: api != Api::Embeddings, drops_usage: drop_usage_chunk, declared }
     }
 
     /// `None`: relay the chunk as it is. `Some`: relay these bytes instead; there may be none.
@@ -93,12 +93,11 @@ impl ReplyMeter {
     /// As reported. What was not is estimated: the input as given, the output from what has been fed.
     pub fn usage(&self, input_estimate: Tokens) -> Usage {
         let unreported = Usage { input: input_estimate, ..Usage::default() };
-        let usage = match &self.reader {
+        match &self.reader {
             Reader::Text(events, text) if !events.has_had_data() => Usage { output: text.tokens(), ..unreported },
-            Reader::Document(json) | Reader::Lines(json) => json.usage(input_estimate),
-            Reader::Events(events) | Reader::Text(events, _) => events.json.usage(input_estimate),
+            Reader::Document(json) | Reader::Lines(json) => json.usage(input_estimate, self.generates),
+            Reader::Events(events) | Reader::Text(events, _) => events.json.usage(input_estimate, self.generates),
             Reader::Undecided | Reader::Binary => unreported,
-        };
-        if self.api == Api::Embeddings { Usage { output: Tokens::ZERO, ..usage } } else { usage }
+        }
     }
 }

@@ -128,10 +128,12 @@ impl ReplyJson {
         !self.seen.document.is_broken && !self.seen.document.has_a_choice
     }
 
-    pub fn usage(&self, input_estimate: Tokens) -> Usage {
+    /// Without `generates`, text in the reply is an echo and not output.
+    pub fn usage(&self, input_estimate: Tokens, generates: bool) -> Usage {
         let Seen { reported, output, output_covered, document, .. } = &self.seen;
-        let estimate = Usage { input: input_estimate, cached: Tokens::ZERO, output: output.tokens() };
-        reported.usage(estimate, if document.reports_output { Tokens::ZERO } else { estimate.output - *output_covered })
+        let output = if generates { output.tokens() } else { Tokens::ZERO };
+        let estimate = Usage { input: input_estimate, cached: Tokens::ZERO, output };
+        reported.usage(estimate, if document.reports_output { Tokens::ZERO } else { output - *output_covered })
     }
 }
 
