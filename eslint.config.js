@@ -3,7 +3,8 @@ import globals from 'globals';
 
 const ON_WORKERD = ['worker/**', '**/workers/**'];
 const IN_BROWSER = ['dashboard/**'];
-const workerdGlobals = { ...globals.serviceworker, scheduler: false, WebSocketPair: false, FixedLengthStream: false };
+const WORKERD_ONLY = ['scheduler', 'WebSocketPair', 'FixedLengthStream', 'IdentityTransformStream'];
+const workerdGlobals = { ...globals.serviceworker, ...Object.fromEntries(WORKERD_ONLY.map((name) => [name, false])) };
 
 export default [
   { ignores: ['build', 'target', '.build-*', '.wrangler', 'mutants.out*'] },

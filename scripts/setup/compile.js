@@ -1,7 +1,7 @@
 // Compiles the crate into build/, unless that already matches the sources.
 // WEIR_FAST_BUILD=1 skips LTO and wasm-opt. WEIR_NO_BUILD=1 takes build/ as it is.
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { withLock } from '../lock.js';
 import { buildDir, cacheDir, filesUnder, isCheckout, root } from '../paths.js';
@@ -60,27 +60,44 @@ function isFresh() {
   return stamp === hash || (fast && stamp === `${hash} fast`);
 }
 
-/** @returns {Promise<string>} the path of the module that cargo made */
-async function cargoBuild() {
-  const { name, cargo, env } = await ensureWasmToolchain();
+/**
+ * Runs cargo and wasm-bindgen.
+ * @param {string} out
+ */
+async function buildInto(out) {
+  const { name, cargo, env, bindgen } = await withLock(cacheDir, async () => ({
+    ...(await ensureWasmToolchain()),
+    bindgen: await ensureWasmBindgen(),
+  }));
   const targetDir = fast ? join(root, 'target/wasm-fast') : join(cacheDir, `target-${name}`);
   const flags = ['--release', '--target', TARGET, '--target-dir', targetDir];
-  progress('compiling to WASM (a few minutes the first time)');
-  // Clones share the compiled dependencies. Cargo goes by file times, so it could take another clone's weir for ours.
-  if (!fast) await run(cargo, ['clean', '--quiet', '--package', 'weir', ...flags], { env });
-  await run(cargo, ['build', '--lib', ...flags], { env: fast ? { ...env, ...FAST_PROFILE } : env });
-  return join(targetDir, TARGET, 'release/weir.wasm');
+  await withLock(targetDir, async () => {
+    progress('compiling to WASM (a few minutes the first time)');
+    // Clones share the compiled dependencies. Cargo goes by file times, so it could take another clone's weir for ours.
+    if (!fast) await run(cargo, ['clean', '--quiet', '--package', 'weir', ...flags], { env });
+    await run(cargo, ['build', '--lib', ...flags], { env: fast ? { ...env, ...FAST_PROFILE } : env });
+    await run(bindgen, [join(targetDir, TARGET, 'release/weir.wasm'), ...BINDGEN_FLAGS, '--out-dir', out]);
+  });
+}
+
+/**
+ * tsc follows the Worker's imports into the generated code, which is not ours to mend.
+ * @param {string} folder
+ */
+function exemptFromTypeCheck(folder) {
+  for (const name of readdirSync(folder, { recursive: true, encoding: 'utf8' })) {
+    const file = join(folder, name);
+    if (name.endsWith('.js')) writeFileSync(file, `// @ts-nocheck\n${readFileSync(file, 'utf8')}`);
+  }
 }
 
 /** @param {string} node */
 async function compile(node) {
   const stamp = fast ? `${sourceHash()} fast` : sourceHash();
-  const module = await cargoBuild();
   const scratch = scratchDir(join(root, '.build-'));
   const out = join(scratch.path, 'new');
-  await run(await ensureWasmBindgen(), [module, ...BINDGEN_FLAGS, '--out-dir', out]);
-  const glue = join(out, 'weir.js');
-  writeFileSync(glue, `// @ts-nocheck\n${readFileSync(glue, 'utf8')}`);
+  await buildInto(out);
+  exemptFromTypeCheck(out);
   if (!fast) {
     progress('optimising the WASM');
     const wasm = join(out, 'weir_bg.wasm');
@@ -96,7 +113,7 @@ async function compile(node) {
 /** @param {string} node runs wasm-opt */
 export async function ensureBuild(node) {
   if (isCheckout && process.env.WEIR_NO_BUILD !== '1') {
-    if (!isFresh()) await withLock(cacheDir, () => (isFresh() ? undefined : compile(node)));
+    if (!isFresh()) await withLock(buildDir, () => (isFresh() ? undefined : compile(node)));
   } else if (!buildStamp()) {
     const remedy = isCheckout ? 'Unset WEIR_NO_BUILD.' : 'Install weir-edge again, and let its `prepare` script run.';
     throw new UserError(`weir: there is no build in ${buildDir}. ${remedy}`);

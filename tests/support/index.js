@@ -34,6 +34,7 @@
 //
 // Faults: `weir.actor` breaks every Account; `weir.edges[n].link` breaks one edge's calls, so `link.hang()` is a dead
 // edge. Await each. A rule is { match: /command text/, times: 1, error: { overloaded: true } }, all optional.
+// The edge tries a failed call three times, unless the error is `overloaded`.
 //   fail(rule)   hang(rule)   delay(millis, rule)   repeat(rule), delivers twice   loseReply(rule), applies and throws
 //   heal()       ends the fault; calls that hung now go through, late
 //
