@@ -30,25 +30,6 @@ enum Class {
     Emoji,
 }
 
-const CLASSES: [Class; 13] = {
-    use Class::*;
-    [
-        Newline,
-        Space,
-        Lower,
-        Upper,
-        Digit,
-        Punctuation,
-        Cyrillic,
-        OtherAlphabet,
-        Symbol,
-        Han,
-        Syllable,
-        OtherScript,
-        Emoji,
-    ]
-};
-
 /// `None` for the later bytes of a character, which cost nothing.
 const fn class_of(byte: u8) -> Option<Class> {
     Some(match byte {
@@ -105,15 +86,20 @@ const NO_CLASS: u8 = 0xF;
 #[expect(clippy::indexing_slicing, reason = "runs at compile time")]
 static TABLES: ([u8; 256], [u8; 256]) = {
     let (mut classes, mut costs) = ([NO_CLASS; 256], [0; 256]);
-    let mut index = 0;
-    while index < 256 {
-        if let Some(class) = class_of(index as u8) {
-            classes[index] = class as u8;
+    let mut numbered = [None; 16];
+    let mut byte = 0;
+    while byte < 256 {
+        if let Some(class) = class_of(byte as u8) {
+            (classes[byte], numbered[class as usize]) = (class as u8, Some(class));
         }
-        if index >> 4 < CLASSES.len() && index & 0xF < CLASSES.len() {
-            costs[index] = cost(CLASSES[index >> 4], CLASSES[index & 0xF]);
+        byte += 1;
+    }
+    let mut pair = 0;
+    while pair < 256 {
+        if let (Some(before), Some(class)) = (numbered[pair >> 4], numbered[pair & 0xF]) {
+            costs[pair] = cost(before, class);
         }
-        index += 1;
+        pair += 1;
     }
     (classes, costs)
 };
