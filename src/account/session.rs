@@ -221,9 +221,18 @@ impl Account {
     /// Frames do not pass through the actor, so silence is judged only on a fresh report from the edge.
     fn watch(&mut self, id: LeaseId, clocks: Clocks) -> Stored<Reply> {
         let now = self.now();
-        let deadline = clocks.next_deadline(self.policy.sessions.as_ref().and_then(|rules| rules.heartbeat_timeout));
+        let rules = self.policy.sessions.as_ref();
+        let deadline = clocks.next_deadline(rules.and_then(|rules| rules.heartbeat_timeout));
         if let Some((at, reason)) = deadline.filter(|(at, _)| *at <= now) {
-            self.end_session(id, reason, if reason == Reason::MaxDuration { at } else { clocks.last_sign_of_life() })?;
+            let charged_to = match reason {
+                Reason::MaxDuration => at,
+                // A client can ask for a longer silence than the policy's, and could listen through it for nothing.
+                Reason::IdleTimeout => {
+                    clocks.last_sign_of_life().max(at - rules.and_then(|rules| rules.idle_timeout).unwrap_or_default())
+                }
+                _ => clocks.last_sign_of_life(),
+            };
+            self.end_session(id, reason, charged_to)?;
             return Ok(Reply::Ended(reason));
         }
         self.set_clocks(id, clocks);

@@ -27,6 +27,9 @@ pub enum Verdict {
 pub struct LogLine {
     pub account: Option<String>,
     pub key_id: Option<String>,
+    /// For a session's socket, which comes with a token and so has no standing.
+    #[serde(skip)]
+    pub plan: Option<String>,
     pub route: Option<String>,
     pub model: Option<String>,
     pub verdict: Verdict,
@@ -69,7 +72,7 @@ pub fn write(call: &Call, notes: &Notes) {
     let whole = Whole {
         request_id: &call.id,
         method: &call.method,
-        plan: standing.map(|standing| standing.plan.as_str()),
+        plan: standing.map(|standing| standing.plan.as_str()).or(notes.log.plan.as_deref()),
         line: &notes.log,
         cost_usd: notes.log.cost.usd(),
         duration_ms: host::now() - call.started,

@@ -1,7 +1,7 @@
 //! Connects a session to the origin, and watches over it. Its frames stay in JavaScript, and never reach the actor.
 
 use super::{admit, ask, expect_upgrade, parse_id};
-use crate::account::command::{Command, SocketEvent};
+use crate::account::command::{Admin, Command, SessionCall, SocketEvent};
 use crate::account::id::LeaseId;
 use crate::account::session::{Reason, Session, SessionAsk, public_id};
 use crate::account::store::to_json;
@@ -18,7 +18,7 @@ use crate::edge::origin::{self, Identity};
 use crate::host::{self, io::Relay, race};
 use crate::policy::errors::Code;
 use crate::policy::sessions::Sessions;
-use crate::policy::units::Millis;
+use crate::policy::units::{Micros, Millis};
 use js_sys::futures::JsFuture;
 use serde_json::json;
 use std::rc::Rc;
@@ -65,7 +65,9 @@ pub async fn connect_with_token(call: &Rc<Call>, rules: &Sessions, id: &str) -> 
             let Session { key, model, ask, .. } = *session;
             {
                 let log = &mut call.notes().log;
-                (log.key_id, log.model, log.verdict) = (Some(key.clone()), ask.origin_model.clone(), Verdict::Admitted);
+                (log.key_id, log.model, log.verdict) =
+                    (Some(key.clone()), Some(model.clone()).filter(|name| !name.is_empty()), Verdict::Admitted);
+                log.plan.clone_from(&plan);
             }
             Socket { call: call.clone(), account, key_id: key, plan, model, ask, lease: Some(lease) }.open(rules).await
         }
@@ -152,7 +154,12 @@ impl Socket {
     /// Renews the lease until the account ends the session, or cannot be reached for too long.
     async fn watch(&self, relay: Option<&Relay>) -> Reason {
         if self.lease.is_none() {
-            return std::future::pending().await;
+            // No account keeps an unmetered session's time, and it must not last for ever.
+            let Some(duration) = self.ask.duration.filter(|_| relay.is_some()) else {
+                return std::future::pending().await;
+            };
+            host::sleep(duration).await;
+            return Reason::MaxDuration;
         }
         let mut renewed_at = host::now();
         loop {
@@ -182,6 +189,15 @@ impl Socket {
         }
         self.report_end(reason).await;
         relay.close(None);
+        let cost = self.cost().await;
+        self.call.notes().log.cost = cost.unwrap_or_default();
+    }
+
+    /// Only the account knows up to when a session was charged.
+    async fn cost(&self) -> Option<Micros> {
+        let read = Command::Admin(Admin::Sessions(SessionCall::Read(self.lease?)));
+        let session = Link { call: &self.call, account: &self.account }.data(&read).await.ok()?;
+        Micros::charge_from_usd(session.get("cost_usd")?.as_f64()?)
     }
 }
 
