@@ -2,7 +2,7 @@
 
 use super::Handled;
 use super::call::Call;
-use super::room::{Room, SMALL_BODY};
+use super::room::{Room, SMALL_BODY, Size};
 use crate::account::verdict::Refusal;
 use crate::host::{self, io};
 use crate::meter::{BodyFault, BodyReader, Expect, FaultKind, Inflater, Inspection, Splice};
@@ -28,40 +28,76 @@ pub struct Body {
     pub room: Room,
 }
 
-/// Decodes chunks and keeps them, up to a limit.
-struct Store {
-    inflater: Option<Inflater>,
-    chunks: Vec<Uint8Array>,
+/// Undoes a `Content-Encoding`, up to a limit.
+struct Decoder {
+    inflater: Inflater,
     length: usize,
     most: usize,
 }
 
-impl Store {
-    fn new(encoding: Option<&str>, most: usize) -> Handled<Self> {
-        let inflater = encoding.map(|name| {
-            let message = || format!("The Content-Encoding \"{}\" is not supported. Use gzip, or none.", shorten(name));
-            Inflater::for_encoding(name).ok_or_else(|| Refusal::new(Code::InvalidBody, message()))
-        });
-        Ok(Self { inflater: inflater.transpose()?, chunks: Vec::new(), length: 0, most })
+impl Decoder {
+    fn new(encoding: &str, most: usize) -> Handled<Self> {
+        let message = || format!("The Content-Encoding \"{}\" is not supported. Use gzip, or none.", shorten(encoding));
+        let inflater = Inflater::for_encoding(encoding).ok_or_else(|| Refusal::new(Code::InvalidBody, message()))?;
+        Ok(Self { inflater, length: 0, most })
     }
 
     /// `None` is the end of the body.
-    fn add(&mut self, chunk: Option<&Uint8Array>) -> Handled<()> {
-        let Self { inflater, chunks, length, most } = self;
-        let mut keep = |piece: Uint8Array| {
-            *length = length.saturating_add(piece.length() as usize);
-            chunks.extend((*length <= *most).then_some(piece));
+    fn add(&mut self, chunk: Option<&Uint8Array>, mut keep: impl FnMut(&[u8])) -> Handled<()> {
+        let Self { inflater, length, most } = self;
+        let mut count = |bytes: &[u8]| {
+            *length = length.saturating_add(bytes.len());
+            keep(bytes);
             *length <= *most
         };
-        let decoded = match (inflater, chunk) {
-            (Some(inflater), Some(chunk)) => io::scan(chunk, |bytes| inflater.feed(bytes, &mut |out| keep(out.into()))),
-            (Some(inflater), None) => inflater.finish(&mut |out| keep(out.into())),
-            (None, chunk) => Ok(_ = chunk.cloned().map(keep)),
+        let decoded = match chunk {
+            Some(chunk) => io::scan(chunk, |bytes| inflater.feed(bytes, &mut count)),
+            None => inflater.finish(&mut count),
         };
         if self.length > self.most {
             return Err(too_large(self.most));
         }
         decoded.map_err(|cause| Refusal::new(Code::InvalidBody, format!("The body cannot be decompressed: {cause}.")))
+    }
+
+    /// Lets go of each chunk once it is decoded.
+    fn decode(mut self, chunks: Vec<Uint8Array>) -> Handled<Vec<Uint8Array>> {
+        let mut decoded = Vec::new();
+        for chunk in chunks.into_iter().map(Some).chain([None]) {
+            self.add(chunk.as_ref(), |bytes| decoded.push(bytes.into()))?;
+        }
+        Ok(decoded)
+    }
+}
+
+/// The room of a body that comes in pieces. One of unknown size moves to the large lane only if it outgrows its own.
+struct Growing<'a> {
+    account: &'a str,
+    room: Room,
+    is_large: bool,
+    most: usize,
+}
+
+impl<'a> Growing<'a> {
+    async fn new(account: &'a str, size: Option<usize>, most: usize) -> Handled<Self> {
+        let (lane, limit) = size.map_or((Size::Unknown, most.min(SMALL_BODY)), |size| (Size::Large, size));
+        Ok(Self { account, room: Room::take(account, lane, 0, limit).await?, is_large: size.is_some(), most })
+    }
+
+    async fn grow(&mut self, bytes: usize) -> Handled<()> {
+        if self.is_large || bytes.min(self.most) <= SMALL_BODY {
+            return self.room.grow(bytes).await;
+        }
+        // The old claim must not expire while the new one is waited for.
+        let keep_old = async {
+            loop {
+                self.room.keep();
+                host::sleep(STALL).await;
+            }
+        };
+        self.room = host::race(Room::take(self.account, Size::Large, bytes, self.most), keep_old).await?;
+        self.is_large = true;
+        Ok(())
     }
 }
 
@@ -73,8 +109,8 @@ fn broken_upload() -> Refusal {
     Refusal::new(Code::InvalidBody, "The body broke off, or stalled for a minute.")
 }
 
-async fn next_piece(call: &Call, size: usize) -> Handled<Option<Uint8Array>> {
-    host::within(STALL, io::chunk(call.client.read(size))).await.and_then(Result::ok).ok_or_else(broken_upload)
+async fn next_piece(call: &Call) -> Handled<Option<Uint8Array>> {
+    host::within(STALL, io::chunk(call.client.read(PIECE))).await.and_then(Result::ok).ok_or_else(broken_upload)
 }
 
 impl Body {
@@ -88,16 +124,14 @@ impl Body {
         };
         let size = declared.filter(|_| encoding.is_none());
         if let Some(size @ ..=SMALL_BODY) = size {
-            let room = Room::take(account, size).await?;
+            let room = Room::take(account, Size::Small, size, size).await?;
             let chunk = io::chunk(call.client.read_all()).await.map_err(|_| broken_upload())?;
-            let mut store = Store::new(None, most)?;
-            store.add(chunk.as_ref())?;
-            return Ok(Self { chunks: store.chunks, room });
+            return Ok(Self { chunks: chunk.into_iter().collect(), room });
         }
         Box::pin(Self::read_in_pieces(call, account, encoding.as_deref(), size, most)).await
     }
 
-    /// A body of unknown size starts in the small lane, and moves to the large one only if it outgrows that.
+    /// A compressed body is measured as it comes, and decoded only once there is room for the result.
     async fn read_in_pieces(
         call: &Call,
         account: &str,
@@ -105,32 +139,26 @@ impl Body {
         size: Option<usize>,
         most: usize,
     ) -> Handled<Self> {
-        let mut store = Store::new(encoding, if size.is_some() { most } else { most.min(SMALL_BODY) })?;
-        let mut room = Room::take(account, size.unwrap_or(store.most)).await?;
-        // Kept while the body may still move, to be decoded again.
-        let mut start = (store.most < most).then(Vec::new);
-        let mut received = 0;
+        let decoder = || encoding.map(|name| Decoder::new(name, most)).transpose();
+        let (mut measure, mut growing) = (decoder()?, Growing::new(account, size, most).await?);
+        let (mut chunks, mut length) = (Vec::new(), 0);
         loop {
-            let piece = next_piece(call, PIECE).await?;
-            room.keep();
-            received += piece.as_ref().map_or(0, |piece| piece.length() as usize);
-            if received > most {
+            growing.grow(length + PIECE).await?;
+            let piece = next_piece(call).await?;
+            measure.iter_mut().try_for_each(|measure| measure.add(piece.as_ref(), |_| ()))?;
+            let Some(piece) = piece else { break };
+            length += piece.length() as usize;
+            if length > most {
                 return Err(too_large(most));
             }
-            start.iter_mut().for_each(|start| start.push(piece.clone()));
-            let added = store.add(piece.as_ref());
-            if let Some(start) = start.take_if(|_| store.length.max(received) > SMALL_BODY) {
-                store = Store::new(encoding, most)?;
-                room = Room::take(account, most).await?;
-                start.iter().try_for_each(|piece| store.add(piece.as_ref()))?;
-            } else {
-                added?;
-            }
-            if piece.is_none() {
-                room.shrink(store.length);
-                return Ok(Self { chunks: store.chunks, room });
-            }
+            chunks.push(piece);
         }
+        if let Some((measure, decoder)) = measure.zip(decoder()?) {
+            growing.grow(length + measure.length).await?;
+            (chunks, length) = (decoder.decode(chunks)?, measure.length);
+        }
+        growing.room.shrink(length);
+        Ok(Self { chunks, room: growing.room })
     }
 
     pub fn inspect(&self, expect: Expect) -> Handled<Inspection> {
