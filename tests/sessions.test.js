@@ -35,7 +35,8 @@ test('a create takes a place, holds the price of the whole duration, and gives t
     metadata: { user: 'u1' },
   });
   assert.equal(new Date(session.expires_at) - new Date(session.created_at), 300_000);
-  assert.equal(session.url, `${weir.url.replace('http', 'ws')}/v1/sessions/${session.id}/connect?token=${session.token}`);
+  const site = weir.url.replace('http', 'ws');
+  assert.equal(session.url, `${site}/v1/sessions/${session.id}/connect?token=${session.token}`);
   const { balance, held, usage } = await acme.limits();
   assert.deepEqual([balance, held, usage.sessions], [10, 1, { limit: 3, active: 1 }]);
 });

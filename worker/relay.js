@@ -2,11 +2,12 @@
 import { unlessCrashed } from './crash.js';
 import { fromLines } from './http.js';
 
-/** The most that may wait for a side that is not reading. */
+/** A side with more than this waiting for it ends the session, since the runtime cannot slow the sender down. */
 const MAX_BUFFERED = 8 << 20;
 const NORMAL = 1000;
 const GOING_AWAY = 1001;
 const NO_STATUS = 1005;
+const DROPPED = 1006;
 const INTERNAL_ERROR = 1011;
 const TRY_AGAIN_LATER = 1013;
 
@@ -17,7 +18,7 @@ const TRY_AGAIN_LATER = 1013;
  */
 function sendable(code, broken) {
   if (code === NO_STATUS) return NORMAL;
-  const isValid = (code >= 1000 && code <= 1014 && code !== 1004 && code !== 1006) || (code >= 3000 && code <= 4999);
+  const isValid = (code >= 1000 && code <= 1014 && code !== 1004 && code !== DROPPED) || (code >= 3000 && code <= 4999);
   return isValid ? code : broken;
 }
 
@@ -55,7 +56,7 @@ export class Relay {
 
   /**
    * @param {WebSocket} from
-   * @param {WebSocket & { bufferedAmount?: number }} to
+   * @param {WebSocket} to
    */
   #listen(from, to) {
     const isClient = from === this.#client;
@@ -64,10 +65,12 @@ export class Relay {
     from.addEventListener('message', ({ data }) => {
       if (this.#ending) return;
       if (isClient) this.#lastFrame = Date.now();
-      if ((to.bufferedAmount ?? 0) > MAX_BUFFERED) this.#end(!isClient, TRY_AGAIN_LATER, 'frames are not being read');
+      if (to.bufferedAmount > MAX_BUFFERED) this.#end(!isClient, TRY_AGAIN_LATER, 'frames are not being read');
       else attempt(() => to.send(data));
     });
-    from.addEventListener('close', ({ code, reason }) => this.#end(isClient, sendable(code, broken), code === 1006 ? '' : reason));
+    from.addEventListener('close', ({ code, reason }) => {
+      this.#end(isClient, sendable(code, broken), code === DROPPED ? '' : reason);
+    });
     from.addEventListener('error', () => this.#end(isClient, broken, ''));
     // Half open, so that the closing handshake can wait until the session's place is free.
     from.accept({ allowHalfOpen: true });
@@ -101,6 +104,7 @@ export class Relay {
       this.#end(false, NORMAL, why);
       attempt(() => this.#client.send(JSON.stringify({ type: 'session.ended', reason: why })));
     }
-    for (const socket of [this.#origin, this.#client]) attempt(() => socket.close(this.#ending?.code, this.#ending?.reason));
+    const { code, reason } = this.#ending ?? {};
+    for (const socket of [this.#origin, this.#client]) attempt(() => socket.close(code, reason));
   }
 }
