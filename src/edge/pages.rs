@@ -4,7 +4,7 @@ use super::call::Call;
 use super::headers::Headers;
 use crate::host::io::Response;
 use crate::policy::endpoints::{ASSETS, Endpoint};
-use crate::policy::path;
+use crate::policy::{matrix, path};
 
 macro_rules! files {
     ($($name:literal),* $(,)?) => {
@@ -12,7 +12,32 @@ macro_rules! files {
     };
 }
 
-const FILES: &[(&str, &str)] = files!["admin.html", "limits.html"];
+const FILES: &[(&str, &str)] = files![
+    "account.js",
+    "accounts.js",
+    "admin.html",
+    "admin.js",
+    "api.js",
+    "base.css",
+    "chart.js",
+    "credit.js",
+    "dom.js",
+    "format.js",
+    "forms.js",
+    "http.js",
+    "icon.svg",
+    "keys.js",
+    "limits.html",
+    "limits.js",
+    "overrides.js",
+    "panels.css",
+    "refusals.js",
+    "sessions.js",
+    "settings.js",
+    "standing.js",
+    "usage.js",
+    "widgets.js"
+];
 
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -26,8 +51,9 @@ pub fn serve(call: &Call, endpoint: Endpoint, rest: &str) -> Option<Response> {
     };
     let (_, text) = FILES.iter().find(|(own, _)| *own == name)?;
     let (kind, text) = match name.rsplit('.').next() {
-        Some("html") => ("text/html; charset=utf-8", with_paths(call, endpoint, text)),
+        Some("html") => ("text/html; charset=utf-8", filled_in(call, endpoint, text)),
         Some("css") => ("text/css; charset=utf-8", text.to_string()),
+        Some("svg") => ("image/svg+xml", text.to_string()),
         _ => ("text/javascript; charset=utf-8", text.to_string()),
     };
     let headers: Headers = [
@@ -42,11 +68,19 @@ pub fn serve(call: &Call, endpoint: Endpoint, rest: &str) -> Option<Response> {
     Some(call.respond(200, headers, &text.into()))
 }
 
-/// Fills in where the policy has put the endpoints; one that is turned off is left empty.
-fn with_paths(call: &Call, own: Endpoint, page: &str) -> String {
-    let places = [("{{base}}", own), ("{{tiers}}", Endpoint::Tiers), ("{{auth_limits}}", Endpoint::AuthLimits)];
-    places.into_iter().fold(page.into(), |page, (placeholder, endpoint)| {
-        let path = call.config.policy.endpoints.path(endpoint).unwrap_or_default();
-        page.replace(placeholder, &path::encode(path).replace('&', "&amp;"))
+/// Fills in where the policy has put the endpoints (one that is turned off is left empty), and what its limits count.
+fn filled_in(call: &Call, own: Endpoint, page: &str) -> String {
+    let policy = &call.config.policy;
+    let place = |endpoint| path::encode(policy.endpoints.path(endpoint).unwrap_or_default());
+    let limits = matrix::outline(policy).get("limits").map(ToString::to_string).unwrap_or_default();
+    let values = [
+        // For a page at the root, "//assets" would name another host.
+        ("{{base}}", place(own).trim_end_matches('/').to_string()),
+        ("{{tiers}}", place(Endpoint::Tiers).into()),
+        ("{{auth_limits}}", place(Endpoint::AuthLimits).into()),
+        ("{{limits}}", limits),
+    ];
+    values.into_iter().fold(page.into(), |page, (placeholder, value)| {
+        page.replace(placeholder, &value.replace('&', "&amp;").replace('"', "&quot;"))
     })
 }

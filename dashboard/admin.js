@@ -1,0 +1,64 @@
+// The dashboard's entry: signing in and out, and which account is open. The address holds its id after the #.
+import { openAccount } from './account.js';
+import { accountList } from './accounts.js';
+import { api, TOKEN } from './api.js';
+import { byId, render } from './dom.js';
+import { Failure, messageOf } from './http.js';
+import { empty } from './widgets.js';
+
+let signedIn = new AbortController();
+let opened = new AbortController();
+
+function showGate(problem = '') {
+  signedIn.abort();
+  opened.abort();
+  for (const dialog of document.querySelectorAll('dialog')) dialog.close();
+  for (const id of ['accounts', 'account']) render(byId(id));
+  [byId('gate').hidden, byId('app').hidden, document.title] = [false, true, 'weir'];
+  render(byId('sign-in-error'), problem);
+  byId('token').select();
+  byId('token').focus();
+}
+
+function signOut(problem = '') {
+  sessionStorage.removeItem(TOKEN);
+  showGate(problem);
+}
+
+/** @param {import('./types.js').Policy} policy */
+function showApp(policy) {
+  signedIn.abort();
+  signedIn = new AbortController();
+  [byId('gate').hidden, byId('app').hidden, byId('token').value] = [true, false, ''];
+  const accounts = accountList(byId('accounts'), policy, signedIn.signal);
+  function route() {
+    opened.abort();
+    opened = new AbortController();
+    const id = location.hash.slice(1).replace(/%[0-7][\da-f]/gi, decodeURIComponent);
+    document.title = id ? `${id} · weir` : 'weir';
+    byId('app').classList.toggle('open', Boolean(id));
+    accounts.select(id);
+    if (id) openAccount(byId('account'), id, policy, opened.signal, accounts.refresh);
+    else byId('account').replaceChildren(empty('Choose an account to see its limits, usage and refusals.'));
+  }
+  addEventListener('hashchange', route, { signal: signedIn.signal });
+  route();
+}
+
+async function signIn() {
+  try {
+    showApp(await api('/policy'));
+  } catch (error) {
+    if (!(error instanceof Failure && error.isDenied)) showGate(messageOf(error));
+  }
+}
+
+addEventListener('denied', () => signOut('That admin token was not accepted.'));
+byId('sign-out').onclick = () => signOut();
+byId('sign-in').onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage[TOKEN] = byId('token').value.trim();
+  signIn();
+};
+if (sessionStorage[TOKEN]) signIn();
+else showGate();

@@ -1,0 +1,56 @@
+// Adding credit, and the ledger of it.
+import { api, download, list } from './api.js';
+import { h, render } from './dom.js';
+import { date, usd, words } from './format.js';
+import { field, input, openForm, select, toast, typed } from './forms.js';
+import { messageOf, poll } from './http.js';
+import { button, card, details, empty, notice, row, table } from './widgets.js';
+/** @import { Credit, View } from './types.js' */
+
+const SHOWN = 100;
+const KINDS = [
+  ['grant', 'Grant: free credit'],
+  ['purchase', 'Purchase: counts towards the tier'],
+  ['refund', 'Refund: takes a purchase back'],
+];
+
+/** @param {View} view */
+export function addCredit({ path, refresh }) {
+  const reference = `manual-${crypto.getRandomValues(new BigUint64Array(1))[0].toString(36)}`;
+  openForm(
+    {
+      title: 'Add credit',
+      action: 'Apply',
+      send: ({ id, kind, amount_usd }) => api(`${path}/credits`, 'POST', { id, kind, amount_usd: typed(amount_usd) }),
+      done({ applied, kind, amount_usd }) {
+        toast(`${words(kind)} of ${usd(amount_usd)} ${applied ? 'applied' : 'was already applied'}.`);
+        refresh();
+      },
+    },
+    field('Amount in USD', input('amount_usd', '', { required: true, inputmode: 'decimal' })),
+    field('Kind', select('kind', 'grant', KINDS)),
+    field('Reference', input('id', reference, { required: true }), 'One reference applies once, however often sent.'),
+  );
+}
+
+/** @param {Credit} credit */
+const creditRow = ({ id, kind, amount_usd, created_at }) =>
+  row(id, [words(kind), details(id)], date(created_at), usd(kind === 'refund' ? -amount_usd : amount_usd));
+
+/** @param {View} view */
+export function ledgerPanel({ id, path, signal }) {
+  const body = h('div', {}, empty());
+  /** @param {{ items: Credit[] }} page */
+  function show({ items }) {
+    const rows = items.slice(0, SHOWN).map(creditRow);
+    render(
+      body,
+      rows.length ? table('Credits', ['Credit', 'Date', 'Amount'], rows, 'numbers') : empty('No credit yet.'),
+      items.length > SHOWN && details('The CSV has the older ones too.'),
+    );
+  }
+  const fail = (/** @type {unknown} */ error) => render(body, notice(messageOf(error)));
+  const csv = button('Download CSV', () => download(`${path}/ledger?format=csv`, `${id}-ledger.csv`));
+  const refresh = poll(signal, 10_000, () => list(`${path}/ledger`, {}, 1), show, fail);
+  return { element: card('Ledger', body, csv), refresh };
+}

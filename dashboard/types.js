@@ -1,0 +1,42 @@
+// The JSON that weir's endpoints give, as far as the pages read it. Only tsc loads this file.
+
+/**
+ * @typedef {{ name: string, count: string, by: string, per: string, window: string }} Limit
+ * @typedef {{ tier: number | null, name: string } & Record<string, unknown>} TierRow
+ * @typedef {{ id: string, limits: TierRow }} Plan
+ * @typedef {{ mode: string, plans: Plan[], limits: Limit[], pools: string[], sessions: boolean,
+ *   imported_keys: boolean }} Policy
+ *
+ * @typedef {{ limit: number, used: number, remaining: number, reset: number, models?: Record<string, Meter>,
+ *   keys?: Record<string, Meter> }} Meter
+ * @typedef {{ slots: number | null, active: number, queue: number, queued: number, use?: string }} Pool
+ * @typedef {{ account: string, plan: string, tier: number | null, degraded_from: string | null, suspended: boolean,
+ *   balance: number, held: number, lifetime_purchased: number, limits: TierRow,
+ *   usage: { limits: Record<string, Meter>, pools: Record<string, Pool>,
+ *     sessions: { limit: number | null, active: number } } }} Standing
+ *
+ * @typedef {Record<string, string | number | undefined>} Override
+ * @typedef {Record<string, Override | string | number>} Overrides
+ * @typedef {{ name: string | null, plan: string | null, tier_override: number | null, limits: Overrides,
+ *   pools: Overrides, sessions: number | null, timeout: string | null, suspended: boolean }} Settings
+ * @typedef {{ id: string, name: string | null, hint: string, limits: Overrides, created_at: string,
+ *   expires_at: string | null, revoked: boolean }} Key
+ * @typedef {Standing & { settings: Settings, keys: Key[], keys_next_cursor: string | null }} Account
+ *
+ * @typedef {{ at: string, count: number, key_id: string, route: string | null, model: string | null, code: string,
+ *   limit: string | null, retry_after: number | null, message: string, shadow: boolean }} Refusal
+ * @typedef {{ id: string, status: string, key_id: string, model: string | null, created_at: string,
+ *   expires_at: string | null }} Session
+ * @typedef {{ id: string, kind: string, amount_usd: number, created_at: string }} Credit
+ * @typedef {'cost_usd' | 'requests' | 'tokens'} Metric
+ * @typedef {{ hour: string, model: string | null } & Record<Metric, number>} Usage
+ *
+ * @typedef {object} View An open account, as its panels share it.
+ * @property {string} id
+ * @property {string} path Under the admin API.
+ * @property {Policy} policy
+ * @property {AbortSignal} signal Aborts when the account is left.
+ * @property {() => void} refresh Call it after a change.
+ */
+
+export {};
