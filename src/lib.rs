@@ -9,4 +9,6 @@ mod edge;
 mod host;
 pub mod meter;
 pub mod policy;
+#[cfg(test)]
+mod tests;
 mod tools;

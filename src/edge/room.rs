@@ -57,8 +57,8 @@ struct Lanes {
 
 thread_local! {
     static LANES: RefCell<Lanes> = const {
-        let (small, unknown, large) = (Lane::new(16 << 20), Lane::new(8 << 20), Lane::new(LARGEST_BODY));
-        RefCell::new(Lanes { small, unknown, large, tickets: 0, peak: 0 })
+        let large = Lane::new(LARGEST_BODY);
+        RefCell::new(Lanes { small: Lane::new(16 << 20), unknown: Lane::new(8 << 20), large, tickets: 0, peak: 0 })
     };
 }
 

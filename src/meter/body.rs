@@ -6,6 +6,7 @@ use super::inspection::{Form, Inspection};
 use super::json_body::JsonBody;
 use super::media_type::{essence, is_json};
 use super::multipart::Multipart;
+use super::url_form::UrlForm;
 use crate::policy::field_rule::FieldRule;
 use crate::policy::units::Tokens;
 
@@ -39,6 +40,8 @@ pub struct BodyReader<'a> {
     /// While the body need not be JSON: what it must still begin with to be taken for JSON.
     unproven: &'static [u8],
     is_empty: bool,
+    /// Beside `reader`, since `curl -d` gives JSON this content type too.
+    url_form: Option<UrlForm>,
 }
 
 impl<'a> BodyReader<'a> {
@@ -57,12 +60,14 @@ impl<'a> BodyReader<'a> {
         } else {
             (Reader::Opaque, b"")
         };
-        Self { expect, reader, unproven, is_empty: true }
+        let url_form = (expect.needs_model && declared == "application/x-www-form-urlencoded").then(UrlForm::default);
+        Self { expect, reader, unproven, is_empty: true, url_form }
     }
 
     pub fn feed(&mut self, chunk: &[u8]) -> Result<(), BodyFault> {
         self.is_empty &= chunk.is_empty();
         self.sniff(chunk);
+        self.url_form.iter_mut().for_each(|form| form.feed(chunk));
         let fed = match &mut self.reader {
             Reader::Json(json) => json.feed(chunk),
             Reader::Multipart(multipart) => multipart.feed(chunk),
@@ -85,12 +90,16 @@ impl<'a> BodyReader<'a> {
             Reader::Opaque => Ok(Inspection::new(Form::Opaque)),
             Reader::Failed(fault) => Err(fault),
         };
+        let is_opaque = read.as_ref().map_or(!self.unproven.is_empty(), |inspection| inspection.form == Form::Opaque);
+        if is_opaque && self.url_form.is_some_and(|form| form.names_model) {
+            return Err(*FaultKind::InvalidJson.of_body("names a model, so must be JSON or multipart/form-data"));
+        }
         match read {
             Ok(inspection) if self.expect.api == Some(Api::Embeddings) => {
                 Ok(Inspection { output_cap: Some(Tokens::ZERO), choices: 1, ..inspection })
             }
             Ok(inspection) => Ok(inspection),
-            Err(_) if !self.unproven.is_empty() => Ok(Inspection::new(Form::Opaque)),
+            Err(_) if is_opaque => Ok(Inspection::new(Form::Opaque)),
             Err(fault) => Err(*fault),
         }
     }

@@ -24,6 +24,7 @@ mod sse;
 mod tests;
 mod text;
 mod trail;
+mod url_form;
 mod wav;
 
 pub use api::{Api, model_in_path};

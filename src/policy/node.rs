@@ -133,10 +133,12 @@ impl Node {
     pub fn unknown(&self, kind: &str, name: &str, known: &[&str]) -> Mistake {
         let name = shorten(name);
         let lower = name.to_lowercase();
-        self.mistake(match known.iter().min_by_key(|candidate| strsim::osa_distance(&lower, candidate)) {
-            Some(nearest) => format!("unknown {kind} \"{name}\"; the nearest valid name is \"{nearest}\""),
-            None => format!("unknown {kind} \"{name}\"; none is defined"),
-        })
+        self.mistake(
+            match known.iter().min_by_key(|candidate| strsim::osa_distance(&lower, &candidate.to_lowercase())) {
+                Some(nearest) => format!("unknown {kind} \"{name}\"; the nearest valid name is \"{nearest}\""),
+                None => format!("unknown {kind} \"{name}\"; none is defined"),
+            },
+        )
     }
 
     pub fn is_null(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Tests of the readers, and what they share: seeds, cuts and mutations.
+//! Tests of the readers, and what they share.
 
 mod fields;
 mod inflate;
@@ -8,15 +8,8 @@ mod requests;
 mod tokenizer;
 
 use super::*;
+use crate::tests::{for_seeds, mutate};
 use fastrand::Rng;
-
-/// Runs `case` once per seed, and names the seed of a failure.
-fn for_seeds(count: u64, case: impl Fn(&mut Rng)) {
-    for seed in 0..count {
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| case(&mut Rng::with_seed(seed))));
-        assert!(outcome.is_ok(), "failed with seed {seed}");
-    }
-}
 
 /// Pieces of random sizes, some of them empty.
 fn cut<'a>(rng: &mut Rng, mut bytes: &'a [u8]) -> Vec<&'a [u8]> {
@@ -28,31 +21,6 @@ fn cut<'a>(rng: &mut Rng, mut bytes: &'a [u8]) -> Vec<&'a [u8]> {
         bytes = rest;
     }
     pieces
-}
-
-/// A few bytes changed, dropped or repeated, or the end cut off; now and then nothing but noise.
-fn mutate(rng: &mut Rng, bytes: &[u8]) -> Vec<u8> {
-    const TELLING: &[u8] = b"{}[]\",:\\u0-e.= \r\n\xEF\xED\xC2\x80";
-    if rng.u8(..20) == 0 {
-        return (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
-    }
-    let mut bytes = bytes.to_vec();
-    for _ in 0..rng.usize(1..4) {
-        let at = rng.usize(..=bytes.len());
-        let end = (at + rng.usize(..3)).min(bytes.len());
-        let with = match rng.u8(..12) {
-            0 => {
-                bytes.truncate(at);
-                continue;
-            }
-            1..3 => vec![rng.u8(..)],
-            3..5 => split(&bytes[rng.usize(..=at)..], rng.usize(..40)).0.to_vec(),
-            5..7 => Vec::new(),
-            _ => vec![TELLING[rng.usize(..TELLING.len())]],
-        };
-        bytes.splice(at..end, with);
-    }
-    bytes
 }
 
 const PLAIN: Expect = Expect { content_type: Some("application/json"), api: None, fields: &[], needs_model: false };

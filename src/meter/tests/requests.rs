@@ -247,3 +247,15 @@ fn any_cut_of_any_mutation_reads_the_same_and_edits_change_nothing_else() {
         assert_eq!(serde_json::from_slice::<Value>(&apply(&body, &inspection.splices(Some("b")))).unwrap(), expected);
     });
 }
+
+#[test]
+fn refuses_a_url_encoded_form_that_names_a_model_where_the_model_matters() {
+    let form = Expect { content_type: Some("application/x-www-form-urlencoded"), ..BY_MODEL };
+    for body in ["model=large", "text=hi&MODEL=large", "a=1;%6d%6f%64%65%6c=large", "{=&model=large"] {
+        assert_refused(form, body, FaultKind::InvalidJson, None);
+        assert!(inspect(Expect { needs_model: false, ..form }, body).is_ok());
+    }
+    for body in ["text=model=large", "model_id=1&my_model=2", r#"{"text":"&model=large"}"#] {
+        assert_eq!(inspect(form, body).unwrap().model, None);
+    }
+}

@@ -1,0 +1,277 @@
+//! Drives an account as its shell does: commands go through their wire form, and each answer follows a commit.
+
+use super::*;
+use crate::account::store::{Commit, JOURNAL_ROWS, PERMANENT, Record, Store, Stored, to_json};
+use crate::account::{Account, command};
+use crate::policy::Policy;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+
+/// 2030-01-01, at midnight in UTC.
+pub const START: Millis = Millis(1_893_456_000_000);
+
+#[derive(Default)]
+pub struct Memory {
+    pub records: RefCell<BTreeMap<String, Record>>,
+    pub ring: RefCell<BTreeMap<u64, (u64, String)>>,
+    pub rows_written: Cell<usize>,
+}
+
+impl Memory {
+    pub fn write(&self, commit: Commit) {
+        self.rows_written.set(self.rows_written.get() + commit.records.len() + usize::from(commit.entry.is_some()));
+        let (mut records, mut ring) = (self.records.borrow_mut(), self.ring.borrow_mut());
+        if commit.wipe {
+            ring.clear();
+            records.retain(|key, _| key.starts_with(PERMANENT));
+        }
+        for (key, record) in commit.records {
+            match record {
+                Some(record) => records.insert(key, record),
+                None => records.remove(&key),
+            };
+        }
+        ring.extend(commit.entry.map(|entry| (entry.0 % JOURNAL_ROWS, entry)));
+    }
+
+    pub fn sweep(&self, now: Millis) {
+        self.records.borrow_mut().retain(|_, record| record.expires.is_none_or(|expires| expires > now));
+    }
+
+    pub fn count(&self, prefix: &str) -> usize {
+        self.records.borrow().keys().filter(|key| key.starts_with(prefix)).count()
+    }
+}
+
+impl Store for Memory {
+    fn get(&self, key: &str) -> Stored<Option<Record>> {
+        Ok(self.records.borrow().get(key).cloned())
+    }
+
+    fn scan(&self, keys: Range<&str>, limit: usize) -> Stored<Vec<(String, Record)>> {
+        let records = self.records.borrow();
+        let found = records.range(keys.start.to_string()..keys.end.to_string()).take(limit);
+        Ok(found.map(|(key, record)| (key.clone(), record.clone())).collect())
+    }
+
+    fn journal(&self, sequence: u64) -> Stored<Vec<String>> {
+        let mut entries: Vec<_> = self.ring.borrow().values().filter(|entry| entry.0 > sequence).cloned().collect();
+        entries.sort();
+        Ok(entries.into_iter().map(|(_, text)| text).collect())
+    }
+}
+
+pub fn load(policy: &str) -> Rc<Policy> {
+    Rc::new(Policy::load(policy.as_bytes()).unwrap())
+}
+
+pub fn key(number: u64) -> KeyHash {
+    KeyHash(format!("{number:016x}").repeat(4))
+}
+
+pub fn seconds(count: u64) -> Millis {
+    Millis::seconds(count)
+}
+
+pub fn usage(input: u64, output: u64) -> Usage {
+    Usage { input: Tokens(input), output: Tokens(output), ..Usage::default() }
+}
+
+pub fn done(input: u64, output: u64) -> Outcome {
+    Outcome::Done(Bill { usage: usage(input, output), cost: None })
+}
+
+pub fn under(limits: &[&str]) -> Demand {
+    Demand { limits: limits.iter().map(ToString::to_string).collect(), ..Demand::default() }
+}
+
+#[track_caller]
+pub fn refusal(reply: Reply) -> Refusal {
+    let Reply::Refused(refusal) = reply else { panic!("not refused: {reply:?}") };
+    refusal
+}
+
+#[track_caller]
+pub fn data(reply: Reply) -> Json {
+    let Reply::Data(json) = reply else { panic!("no data: {reply:?}") };
+    json
+}
+
+/// An account with key 0, which is the caller.
+pub struct Rig {
+    pub account: Account,
+    pub policy: Rc<Policy>,
+    pub store: Rc<Memory>,
+    pub now: Millis,
+    pub caller: KeyHash,
+    ids: u128,
+}
+
+impl Rig {
+    pub fn new(policy: &str) -> Self {
+        let (policy, store) = (load(policy), Rc::new(Memory::default()));
+        let account = Account::open(policy.clone(), store.clone()).unwrap();
+        let mut rig = Self { account, policy, store, now: START, caller: key(0), ids: 0 };
+        rig.configure(json!({}));
+        rig.add_key(0, json!({}));
+        rig
+    }
+
+    pub fn apply(&mut self, command: &Command) -> Answer {
+        let answer = self.account.apply(&command::decode(&command::encode(command)).unwrap(), self.now).unwrap();
+        serde_json::from_str(&to_json(&answer)).unwrap()
+    }
+
+    pub fn commit(&mut self) {
+        let has_changes = self.account.has_changes();
+        let commit = self.account.commit();
+        assert_eq!(commit.is_empty(), !has_changes);
+        self.store.write(commit);
+    }
+
+    pub fn answer(&mut self, command: Command) -> Answer {
+        let answer = self.apply(&command);
+        self.commit();
+        answer
+    }
+
+    pub fn ask(&mut self, command: Command) -> Reply {
+        self.answer(command).reply
+    }
+
+    /// Loses all that is not committed.
+    pub fn restart(&mut self) {
+        self.account = Account::open(self.policy.clone(), self.store.clone()).unwrap();
+    }
+
+    pub fn deploy(&mut self, policy: &str) {
+        self.policy = load(policy);
+        self.restart();
+    }
+
+    /// Lets time go by with no command, ringing the alarm wherever it is set.
+    pub fn pass(&mut self, span: Millis) {
+        let end = self.now + span;
+        while let Some(alarm) = self.account.alarm().filter(|alarm| *alarm <= end) {
+            self.account.advance(alarm).unwrap();
+            self.commit();
+            assert_ne!(self.account.alarm(), Some(alarm), "the alarm would ring for ever");
+        }
+        self.now = end;
+        self.store.sweep(end);
+    }
+
+    pub fn new_id(&mut self) -> LeaseId {
+        self.ids += 1;
+        LeaseId::new(self.now, self.ids)
+    }
+
+    pub fn request(&mut self, demand: Demand) -> Admit {
+        let (lease, caller) = (self.new_id(), self.caller.clone());
+        Admit { lease, caller, route: "route".into(), demand, idempotency: None, session: None }
+    }
+
+    /// As an edge does, it asks again when its id is stale.
+    pub fn send(&mut self, mut admit: Admit) -> (LeaseId, Reply) {
+        let mut reply = self.ask(Command::Admit(admit.clone().into()));
+        if let Reply::Stale(time) = reply {
+            admit.lease = LeaseId::new(time, self.new_id().bits());
+            reply = self.ask(Command::Admit(admit.clone().into()));
+        }
+        (admit.lease, reply)
+    }
+
+    pub fn admit(&mut self, demand: Demand) -> Result<LeaseId, Refusal> {
+        let admit = self.request(demand);
+        match self.send(admit) {
+            (lease, Reply::Admitted(_)) => Ok(lease),
+            (_, other) => Err(refusal(other)),
+        }
+    }
+
+    pub fn settle(&mut self, lease: LeaseId, outcome: Outcome) {
+        assert!(matches!(self.ask(Command::Settle { lease, outcome, keep: None }), Reply::Done));
+    }
+
+    /// A request that uses just what it reserved.
+    pub fn run(&mut self, demand: Demand) -> Result<(), Refusal> {
+        let outcome = done(demand.input.0, demand.output.0);
+        self.admit(demand).map(|lease| self.settle(lease, outcome))
+    }
+
+    pub fn admin(&mut self, admin: Admin) -> Reply {
+        self.ask(Command::Admin(admin))
+    }
+
+    pub fn configure(&mut self, changes: Json) -> Json {
+        data(self.admin(Admin::Configure { changes }))
+    }
+
+    pub fn add_key(&mut self, number: u64, fields: Json) -> Json {
+        data(self.admin(Admin::AddKey { hash: key(number), hint: "hint".into(), fields }))
+    }
+
+    pub fn credit(&mut self, id: &str, kind: &str, usd: f64) -> Reply {
+        self.admin(Admin::Credit { fields: json!({ "id": id, "kind": kind, "amount_usd": usd }) })
+    }
+
+    /// Part of what `/v1/auth/limits` would say.
+    pub fn report(&mut self, pointer: &str) -> Json {
+        data(self.ask(Command::Limits { caller: self.caller.clone() })).pointer(pointer).expect(pointer).clone()
+    }
+
+    pub fn used(&mut self, limit: &str) -> Json {
+        self.report(&format!("/usage/limits/{limit}/used"))
+    }
+
+    pub fn usage_rows(&mut self) -> Json {
+        data(self.admin(Admin::Usage { from: Millis::ZERO, to: None, cursor: String::new() }))["data"].clone()
+    }
+
+    pub fn socket(&mut self, lease: LeaseId, event: SocketEvent) -> Reply {
+        self.ask(Command::Socket { lease, event })
+    }
+
+    pub fn session(&mut self, call: SessionCall) -> Reply {
+        self.ask(Command::Sessions { caller: self.caller.clone(), call })
+    }
+
+    /// With the policy's own limits, price and clocks.
+    pub fn session_request(&mut self) -> Admit {
+        let rules = self.policy.sessions.clone().unwrap();
+        let ask =
+            SessionAsk { duration: rules.default_duration, idle_timeout: rules.idle_timeout, ..Default::default() };
+        let demand = Demand { limits: rules.limits, price: rules.price, ..Demand::default() };
+        Admit { session: Some(ask), ..self.request(demand) }
+    }
+
+    pub fn create_session(&mut self) -> Result<LeaseId, Refusal> {
+        let admit = self.session_request();
+        match self.send(admit) {
+            (lease, Reply::Admitted(_)) => Ok(lease),
+            (_, other) => Err(refusal(other)),
+        }
+    }
+
+    pub fn open_session(&mut self) -> LeaseId {
+        let (lease, attempt) = (self.create_session().unwrap(), self.new_id());
+        assert!(matches!(self.socket(lease, SocketEvent::Connect { attempt }), Reply::Admitted(_)));
+        assert!(matches!(self.socket(lease, SocketEvent::Opened), Reply::Done));
+        lease
+    }
+
+    /// Watches as the edge does until the session ends, with frames for the first `talk`. Gives its length too.
+    pub fn watch(&mut self, lease: LeaseId, talk: Millis) -> (Reason, Millis) {
+        let start = self.now;
+        for _ in 0..10_000 {
+            match self.socket(lease, SocketEvent::Watch { quiet_for: self.now - (start + talk) }) {
+                Reply::Waiting(span) => self.pass(span),
+                Reply::Ended(reason) => return (reason, self.now - start),
+                other => panic!("{other:?}"),
+            }
+        }
+        panic!("the session did not end")
+    }
+}

@@ -1,0 +1,45 @@
+//! What the property tests share.
+
+use fastrand::Rng;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+pub fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().expect(name))
+}
+
+/// Runs `case` once per seed, and names the seed of a failure. `WEIR_SEED` runs that one alone.
+pub fn for_seeds(count: u64, case: impl Fn(&mut Rng)) {
+    for seed in setting("WEIR_SEED").map_or(0..count, |seed| seed..seed + 1) {
+        let outcome = catch_unwind(AssertUnwindSafe(|| case(&mut Rng::with_seed(seed))));
+        assert!(outcome.is_ok(), "failed with WEIR_SEED={seed}");
+    }
+}
+
+pub fn pick<T: Clone>(rng: &mut Rng, options: &[T]) -> T {
+    options[rng.usize(..options.len())].clone()
+}
+
+/// A few bytes changed, dropped or repeated, or the end cut off; now and then nothing but noise.
+pub fn mutate(rng: &mut Rng, bytes: &[u8]) -> Vec<u8> {
+    const TELLING: &[u8] = b"{}[]\",:\\u0-e.= \r\n\xEF\xED\xC2\x80";
+    if rng.u8(..20) == 0 {
+        return (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
+    }
+    let mut bytes = bytes.to_vec();
+    for _ in 0..rng.usize(1..4) {
+        let at = rng.usize(..=bytes.len());
+        let end = (at + rng.usize(..3)).min(bytes.len());
+        let with = match rng.u8(..12) {
+            0 => {
+                bytes.truncate(at);
+                continue;
+            }
+            1..3 => vec![rng.u8(..)],
+            3..5 => bytes[rng.usize(..=at)..].iter().take(rng.usize(..40)).copied().collect(),
+            5..7 => Vec::new(),
+            _ => vec![TELLING[rng.usize(..TELLING.len())]],
+        };
+        bytes.splice(at..end, with);
+    }
+    bytes
+}
