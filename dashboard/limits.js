@@ -31,6 +31,7 @@ function tierRow(name, values) {
 
 /** @param {unknown} value A number, or one for each pool of a group. */
 function cell(value) {
+  if (value === undefined) return '–';
   if (!(value instanceof Object)) return amount(value);
   return h('div', {}, ...Object.entries(value).map(([pool, slots]) => h('div', {}, `${pool}: ${amount(slots)}`)));
 }
@@ -39,7 +40,9 @@ function showTiers() {
   if (!tiers) return;
   const all = tiers;
   const heads = all.map(({ name, tier }) => h('span', {}, tier === ownTier && badge('Yours'), ' ', name));
-  const names = Object.keys(all[0]).filter((name) => name !== 'tier' && name !== 'name');
+  const first = ['min_deposit', ...limits.map(({ name }) => name), 'max_single_request'];
+  const others = all.flatMap(Object.keys).filter((name) => name !== 'tier' && name !== 'name');
+  const names = [...new Set([...first, ...others])];
   const rows = names.map((name) => tierRow(name, all.map((tier) => tier[name])));
   render(byId('matrix'), table('Tier table', ['Limit', ...heads], rows, 'numbers'));
 }

@@ -117,17 +117,14 @@ test("no spelling of a full route's path reaches the origin under a wider route"
   const body = JSON.stringify(chatBody());
   const statusOf = async (path) => (await sendRaw(acme, 'POST', path, { body })).status;
   assert.equal(await statusOf(`${CHAT}/`), 200);
-  const sameRoute = [
-    '/v1/chat/%63ompletions',
-    '/v1/chat/completions?x=/v1/files/a',
+  const sameRoute = ['/v1/chat/%63ompletions', '/v1/chat/completions?x=/v1/files/a'];
+  const noRoute = [
     '/v1/chat/./completions',
     '/v1/files/../chat/completions',
     '/v1/files/%2e%2E/chat/completions',
     '/v1/files/..\\chat\\completions',
     '/../v1/chat/completions',
     '/v1/chat/completions/.',
-  ];
-  const noRoute = [
     '/V1/Chat/Completions',
     '/v1/chat/%43ompletions',
     '//v1/chat/completions',

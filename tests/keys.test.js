@@ -136,7 +136,7 @@ test('an imported key works on every edge, under its own limits, until it is rev
   assertError(await tryMint(acme, { secret }), 409, 'conflict', { param: 'secret' });
 });
 
-test('an imported key has one owner, and moves at once when the first gives it up', async () => {
+test('an imported key has one owner, and moves when the first gives it up', async () => {
   const secret = 'sk-moving-0123456789';
   const [first, second] = [await weir.account({ key: { secret } }), await weir.account()];
   const elsewhere = first.via(weir.edges[1]);
@@ -144,8 +144,10 @@ test('an imported key has one owner, and moves at once when the first gives it u
   assert.equal((await elsewhere.limits()).account, first.id);
   await weir.admin.delete(`/accounts/${first.id}`);
   assert.equal((await tryMint(second, { secret })).status, 201);
-  assert.equal((await elsewhere.chat()).status, 200);
-  assert.equal(forwarded(weir, second).length, 1);
+  assert.equal((await first.chat()).status, 200);
+  // An edge that remembers the first owner learns of the move from that account's refusal.
+  assert.deepEqual([(await elsewhere.chat()).status, (await elsewhere.chat()).status], [401, 200]);
+  assert.equal(forwarded(weir, second).length, 2);
 });
 
 test('of several accounts that import one key at once, one gets it', async () => {

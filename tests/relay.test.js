@@ -128,7 +128,7 @@ test('the usage at the end of a 30 MB reply is found without holding the reply',
   const reply = await acme.post('/v1/embeddings', { model: 'embed', input: 'Hello' });
   assert.ok(reply.text === body);
   assert.deepEqual(await booked(weir, acme), { input: 4321, cached: 0, output: 0, cost: 8642 });
-  assert.ok((await weir.edges[0].memory()).wasm < 15_000_000);
+  assert.ok((await weir.edges[0].memory()).wasmBytes < 15_000_000);
 });
 
 const ENCODINGS = [
@@ -184,7 +184,7 @@ test('a reply that inflates a thousandfold is never in memory whole', async () =
   const silence = Buffer.alloc(60_000_000);
   origin.handler = sending(zlib.deflateSync(silence), { 'content-type': 'audio/pcm', 'content-encoding': 'deflate' });
   assert.ok((await acme.get('/v1/files/silence')).bytes.equals(silence));
-  assert.ok((await weir.edges[0].memory()).wasm < 15_000_000);
+  assert.ok((await weir.edges[0].memory()).wasmBytes < 15_000_000);
 });
 
 test('a reply in an encoding that weir cannot read passes as it is', async () => {

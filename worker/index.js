@@ -44,7 +44,7 @@ export function createWorker(policy) {
     fetch(request, env, context) {
       const head = `${request.method}\n${request.url}\n${toLines(request.headers)}`;
       const serving = enter(() => wasm.serve(new Client(request, context), head, env));
-      const reply = unlessCrashed(serving).catch(() => wasm.internal_error());
+      const reply = unlessCrashed(serving).catch((error) => wasm.internal_error(String(error)));
       // A request whose client has gone must still settle.
       context.waitUntil(reply);
       return reply;

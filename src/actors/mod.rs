@@ -10,7 +10,7 @@ use wasm_bindgen::{JsError, JsValue};
 
 /// Logs a fault, and makes it the exception that the edge gets.
 fn exception(Fault(cause): Fault) -> JsValue {
-    host::log_error(&cause);
+    host::log_error(&cause, None);
     JsError::new(&cause).into()
 }
 

@@ -2,7 +2,7 @@
 
 use super::call::Call;
 use super::keys::Caller;
-use super::link::{deliver, refusal_in, unavailable};
+use super::link::{refusal_in, unavailable};
 use super::log::Verdict;
 use super::{Handled, flood};
 use crate::account::command::{Admit, Command, Demand, Idempotency, Outcome};
@@ -15,7 +15,6 @@ use crate::policy::Policy;
 use crate::policy::errors::Code;
 use crate::policy::model::Choice;
 use crate::policy::units::Millis;
-use std::rc::Rc;
 
 pub struct Request {
     pub route: String,
@@ -32,7 +31,7 @@ pub enum Admission {
     Unmetered,
 }
 
-pub async fn admit(call: &Rc<Call>, caller: &Caller, request: Request) -> Handled<Admission> {
+pub async fn admit(call: &Call, caller: &Caller, request: Request) -> Handled<Admission> {
     let Request { route, demand, idempotency, session } = request;
     let asked_at = host::now();
     let admit =
@@ -67,7 +66,7 @@ pub async fn admit(call: &Rc<Call>, caller: &Caller, request: Request) -> Handle
             Err(unavailable) => {
                 // The admit may have been applied, or may yet be.
                 let leave = Command::Settle { lease: admit.lease, outcome: Outcome::Left, keep: None };
-                deliver(call, &caller.account, leave, false).await;
+                caller.link(call).deliver(leave, false).await;
                 if !may_go_unmetered(call, caller) {
                     return Err(unavailable);
                 }

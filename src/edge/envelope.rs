@@ -109,8 +109,9 @@ fn message(refusal: &Refusal, template: Option<&str>) -> String {
 
 /// For when there is no policy or secret to work with, or the request was lost in a panic.
 #[wasm_bindgen]
-pub fn internal_error() -> Response {
+pub fn internal_error(cause: &str) -> Response {
     let ((status, r#type, code), id) = (Code::Internal.parts(), request_id(host::now()));
+    host::log_error(cause, Some(&id));
     let message = "The limiter has failed. Its log says why.";
     let body = to_json(&Envelope { error: Error { r#type, code, message, request_id: &id, ..Error::default() } });
     host::io::respond(status, Headers::json().with("x-request-id", &id).lines(), &body.into())

@@ -3,7 +3,7 @@
 use super::Handled;
 use super::call::Call;
 use super::keys::Caller;
-use super::link::{deliver, refusal_in, unavailable};
+use super::link::{refusal_in, unavailable};
 use super::room::Room;
 use crate::account::command::{Command, Demand, Keep, Outcome};
 use crate::account::id::LeaseId;
@@ -202,6 +202,6 @@ impl Job {
         let is_surprise =
             matches!(outcome, Outcome::Held(..)) || matches!(outcome, Outcome::Done(bill) if bill.cost.is_some());
         let wait = self.tight || self.holds_slot.get() || is_surprise;
-        deliver(&self.call, &self.caller.account, Command::Settle { lease, outcome, keep }, wait).await;
+        self.caller.link(&self.call).deliver(Command::Settle { lease, outcome, keep }, wait).await;
     }
 }

@@ -146,6 +146,13 @@ async fn owner(call: &Call, hash: &KeyHash) -> Handled<Option<String>> {
     Ok(owner)
 }
 
+/// The key has been refused, perhaps because it now belongs to another account.
+pub fn forget_owner(call: &Call) {
+    if let Some(key) = presented(&call.headers).next().filter(|_| call.config.policy.imported_keys) {
+        OWNERS.with_borrow_mut(|owners| owners.remove(&hash(key).0));
+    }
+}
+
 pub fn remember_owner(hash: &KeyHash, account: &str, now: Millis) {
     OWNERS.with_borrow_mut(|owners| {
         if owners.len() >= MAX_OWNERS {

@@ -6,17 +6,13 @@ use crate::account::RENEWAL_INTERVAL;
 use crate::account::command::{self, Command};
 use crate::account::directory::{Found, Query, shard_of};
 use crate::account::verdict::{Answer, Refusal, Reply};
-use crate::host::{self, io::call_actor};
+use crate::host::{self, io};
 use crate::policy::errors::Code;
 use crate::policy::units::Millis;
 use js_sys::Promise;
 use js_sys::futures::JsFuture;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
-use std::rc::Rc;
-
-/// The runtime ends a request 30 s after its reply.
-const PERSISTENCE: Millis = Millis::seconds(25);
 
 /// One request's way to one account.
 #[derive(Clone, Copy)]
@@ -33,19 +29,11 @@ impl Link<'_> {
 
     /// The hint counts only in the first call that an account ever gets.
     pub async fn ask_near(self, command: &Command, location_hint: Option<&str>) -> Handled<Reply> {
-        self.receive(self.send(command, location_hint)).await
-    }
-
-    fn send(self, command: &Command, location_hint: Option<&str>) -> Promise {
         let config = &self.call.config;
         self.call.notes().has_asked = true;
         let poll = if command.waits_on().is_some() { RENEWAL_INTERVAL } else { Millis::ZERO };
-        let shared = matches!(command, Command::Admit(_) | Command::Settle { keep: None, .. });
-        let timeout = (config.policy.actor_timeout + poll).0 as f64;
-        call_actor(&config.accounts, self.account, &command::encode(command), timeout, shared, location_hint)
-    }
-
-    async fn receive(self, sent: Promise) -> Handled<Reply> {
+        let (text, timeout) = (command::encode(command), (config.policy.actor_timeout + poll).0 as f64);
+        let sent = io::call_actor(&config.accounts, self.account, &text, timeout, is_shared(command), location_hint);
         let Answer { reply, standing } = read_answer(self.call, sent).await?;
         if standing.is_some() {
             self.call.notes().standing = standing;
@@ -53,9 +41,28 @@ impl Link<'_> {
         Ok(reply)
     }
 
+    /// Sends a command that must arrive, and repeats it in the background until it has. With `wait`, returns only
+    /// after the first attempt.
+    pub async fn deliver(self, command: Command, wait: bool) {
+        let Call { config, client, .. } = self.call;
+        let (text, timeout) = (command::encode(&command), config.policy.actor_timeout.0 as f64);
+        let first = io::deliver(client, &config.accounts, self.account, &text, timeout, is_shared(&command));
+        if wait {
+            _ = JsFuture::from(first).await;
+        }
+    }
+
     /// For a command that answers with a reply's body.
     pub async fn data(self, command: &Command) -> Handled<Json> {
         into_data(self.ask(command).await?)
+    }
+}
+
+/// Small, frequent and answered at once, so it can travel with the commands of other requests.
+fn is_shared(command: &Command) -> bool {
+    match command {
+        Command::Admit(admit) => admit.idempotency.is_none() && admit.session.is_none(),
+        _ => matches!(command, Command::Settle { keep: None, .. }),
     }
 }
 
@@ -76,25 +83,6 @@ pub fn unavailable() -> Refusal {
     Refusal::new(Code::LimiterUnavailable, "The limiter cannot be reached.").wait(Millis::seconds(1))
 }
 
-/// Sends a command that must arrive, and repeats it in the background until it has. With `wait`, returns only
-/// after the first attempt.
-pub async fn deliver(call: &Rc<Call>, account: &str, command: Command, wait: bool) {
-    let link = Link { call, account };
-    let mut attempt = link.send(&command, None);
-    if wait && link.receive(attempt.clone()).await.is_ok() {
-        return;
-    }
-    let (own, account, give_up) = (call.clone(), account.to_string(), host::now() + PERSISTENCE);
-    call.spawn(async move {
-        let (link, mut pause) = (Link { call: &own, account: &account }, Millis(250));
-        while link.receive(attempt).await.is_err() && host::now() + pause < give_up {
-            host::sleep(pause).await;
-            pause = pause.times(2).min(Millis::seconds(4));
-            attempt = link.send(&command, None);
-        }
-    });
-}
-
 /// Asks the shard that `name` belongs to.
 pub async fn directory(call: &Call, name: &str, query: &Query) -> Handled<Found> {
     directory_shard(call, shard_of(name), query).await
@@ -103,7 +91,7 @@ pub async fn directory(call: &Call, name: &str, query: &Query) -> Handled<Found>
 pub async fn directory_shard(call: &Call, shard: u8, query: &Query) -> Handled<Found> {
     let (config, name) = (&call.config, shard.to_string());
     let timeout = config.policy.actor_timeout.0 as f64;
-    read_answer(call, call_actor(&config.directory, &name, &command::encode(query), timeout, false, None)).await
+    read_answer(call, io::call_actor(&config.directory, &name, &command::encode(query), timeout, false, None)).await
 }
 
 async fn read_answer<T: DeserializeOwned>(call: &Call, sent: Promise) -> Handled<T> {

@@ -26,7 +26,7 @@ mod stripe;
 
 use crate::account::command::Command;
 use crate::account::verdict::{Refusal, Reply};
-use crate::host::{self, io::Client, io::Response};
+use crate::host::io::{Client, Response};
 use crate::policy::endpoints::Endpoint;
 use crate::policy::errors::Code;
 use crate::policy::path;
@@ -49,10 +49,7 @@ pub fn serve(client: Client, head: String, env: worker::Env) -> Promise {
 async fn respond(client: Client, head: String, env: worker::Env) -> Response {
     let call = match Config::of(env) {
         Ok(config) => Rc::new(Call::new(config, client, &head)),
-        Err(cause) => {
-            host::log_error(&cause);
-            return envelope::internal_error();
-        }
+        Err(cause) => return envelope::internal_error(&cause),
     };
     match dispatch(&call).await {
         Ok(response) => response,
@@ -63,7 +60,7 @@ async fn respond(client: Client, head: String, env: worker::Env) -> Response {
 async fn dispatch(call: &Rc<Call>) -> Handled {
     let policy = &call.config.policy;
     // Account ids may hold what a canonical path cannot, and no admin path is ever forwarded.
-    if let Some(rest) = policy.endpoints.path(Endpoint::Admin).and_then(|base| path::under(&call.path, base)) {
+    if let Some(rest) = policy.endpoints.path(Endpoint::Admin).and_then(|base| path::under_raw(&call.path, base)) {
         return Box::pin(admin::serve(call, rest)).await;
     }
     let path = path::canonical(&call.path).ok_or_else(not_found)?;
@@ -89,7 +86,11 @@ async fn refuse(call: &Call, refusal: Refusal) -> Response {
     let is_about_path = matches!(refusal.code, Code::NotFound | Code::MethodNotAllowed);
     // A revoked key is told so before any complaint about its body.
     let bad_key = peek(call, Some(&refusal)).await.filter(|_| !is_about_path);
-    envelope::respond(call, &bad_key.unwrap_or(refusal))
+    let refusal = bad_key.unwrap_or(refusal);
+    if refusal.code == Code::InvalidApiKey {
+        keys::forget_owner(call);
+    }
+    envelope::respond(call, &refusal)
 }
 
 /// Gets the rate-limit headers for a caller whose account has not been asked anything. Gives its verdict on the key.

@@ -16,6 +16,8 @@ use js_sys::futures::JsFuture;
 use std::cell::Cell;
 use wasm_bindgen::JsValue;
 
+/// What is read at once may inflate a thousandfold.
+const PACKED_BUFFER: usize = 2 << 10;
 const EVENT_BUFFER: usize = 8 << 10;
 const BUFFER: usize = 64 << 10;
 
@@ -30,6 +32,8 @@ struct Flow {
     /// Bytes that the origin has promised and not yet sent.
     expected: Option<u64>,
     buffer: usize,
+    /// The client may get more or fewer bytes than the origin sends.
+    may_change: bool,
     inflater: Option<Inflater>,
     meter: Option<ReplyMeter>,
     recording: Option<Recording>,
@@ -141,18 +145,22 @@ impl Flow {
     /// With the headers for the client.
     fn new(job: &Job, origin: Origin, head: &Head, metering: Option<Metering>) -> (Self, Headers) {
         let call = &job.call;
-        let (encoding, content_type) = (head.headers.content_encoding(), head.headers.get("content-type"));
-        // The runtime decodes these two as they are read.
-        let is_decoded = matches!(encoding.as_deref(), Some("gzip" | "br"));
-        let inflater = encoding.as_deref().filter(|_| !is_decoded).and_then(Inflater::for_encoding);
+        let (encoding, content_type) = (head.headers.get("content-encoding"), head.headers.get("content-type"));
+        // The runtime decodes these two as they are read, in this spelling only.
+        let is_decoded = matches!(encoding, Some("gzip" | "br"));
+        let inflater = encoding.filter(|_| !is_decoded).and_then(Inflater::for_encoding);
         let passes = |name: &str| match name {
             "content-encoding" => !is_decoded && inflater.is_none(),
             _ => !name.starts_with("access-control-") && !rate_headers::replaces(&call.config.policy.responses, name),
         };
-        let headers: Headers = head.headers.end_to_end().filter(|(name, _)| passes(name)).collect();
+        let mut headers: Headers = head.headers.end_to_end().filter(|(name, _)| passes(name)).collect();
+        if let Some(length) = head.headers.content_length().filter(|_| call.method == "HEAD" && encoding.is_none()) {
+            headers.add_shown("content-length", length);
+        }
 
         let is_success = head.status < 300;
-        let is_stream = content_type.is_some_and(|kind| kind.contains("event-stream") || kind.contains("ndjson"));
+        let kind = content_type.unwrap_or_default().to_ascii_lowercase();
+        let is_stream = kind.contains("event-stream") || kind.contains("ndjson");
         let is_kept = job.idempotency_key.is_some() && is_success && !is_stream;
         job.outlives_client.set(is_kept);
         let has_body = call.method != "HEAD" && !matches!(head.status, 204 | 205 | 304);
@@ -160,7 +168,12 @@ impl Flow {
         let flow = Self {
             origin,
             expected: if has_body { head.headers.content_length().filter(|_| !is_decoded) } else { Some(0) },
-            buffer: if is_stream { EVENT_BUFFER } else { BUFFER },
+            buffer: match inflater {
+                Some(_) => PACKED_BUFFER,
+                None if is_stream => EVENT_BUFFER,
+                None => BUFFER,
+            },
+            may_change: inflater.is_some() || metering.as_ref().is_some_and(|how| how.drop_usage_chunk),
             inflater,
             meter: metering
                 .filter(|_| is_success)
@@ -175,8 +188,7 @@ impl Flow {
 
     /// The length that the client will get, where that is known.
     fn length(&self, head: &Head) -> Option<u64> {
-        let may_change = self.inflater.is_some() || self.meter.is_some() && self.buffer == EVENT_BUFFER;
-        self.expected.and(head.headers.content_length()).filter(|_| !may_change)
+        self.expected.and(head.headers.content_length()).filter(|_| !self.may_change)
     }
 
     /// The next bytes for the client, if the origin's next chunk gives any. At the end, `origin.is_open` turns false.

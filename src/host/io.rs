@@ -85,6 +85,16 @@ extern "C" {
         shared: bool,
         location_hint: Option<&str>,
     ) -> Promise;
+
+    /// Repeats the command until it has arrived, and keeps the request alive for that. Settles with the first attempt.
+    pub fn deliver(
+        client: &Client,
+        namespace: &JsValue,
+        name: &str,
+        command: &str,
+        timeout: f64,
+        shared: bool,
+    ) -> Promise;
 }
 
 /// The result of a `read`: `None` at the end of the body.

@@ -22,7 +22,7 @@ extern "C" {
     fn policy_file() -> Vec<u8>;
 
     #[wasm_bindgen(js_name = logError)]
-    pub fn log_error(message: &str);
+    pub fn log_error(message: &str, request_id: Option<&str>);
 
     /// Writes the line to the log, and to Analytics Engine if `analytics` is a binding.
     #[wasm_bindgen(js_name = logRequest)]

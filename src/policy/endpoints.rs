@@ -65,7 +65,7 @@ impl Endpoints {
     /// The endpoint at a canonical path, and what follows its base.
     pub fn find<'a>(&self, path: &'a str) -> Option<(Endpoint, &'a str)> {
         self.0.iter().find_map(|(endpoint, base)| {
-            let rest = path::under(path, base)?;
+            let rest = if path == base { "" } else { path::under(path, base.trim_end_matches('/'))? };
             let is_asset = *endpoint == Endpoint::LimitsPage && rest.starts_with(ASSETS);
             (rest.is_empty() || is_asset || *endpoint == Endpoint::Admin).then_some((*endpoint, rest))
         })

@@ -36,6 +36,14 @@ pub fn under<'a>(path: &'a str, base: &str) -> Option<&'a str> {
     path.strip_prefix(base).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
+/// As [`under`], for a path as it was sent. Only the part that spells `base` need be canonical.
+pub fn under_raw<'a>(raw: &'a str, base: &str) -> Option<&'a str> {
+    let end = raw.match_indices('/').nth(base.matches('/').count()).map_or(raw.len(), |(index, _)| index);
+    let (head, rest) = raw.split_at_checked(end)?;
+    (head == base || !head.is_ascii() || head.contains('%')).then_some(())?;
+    (canonical(head)? == base).then_some(rest)
+}
+
 pub(super) fn read(node: &Node) -> Read<String> {
     canonical(node.text()?)
         .filter(|path| !path.contains('*'))

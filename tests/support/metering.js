@@ -14,7 +14,7 @@ tpm = { count = "tokens", per = "1m" }
 [routes.text]
 match = [
   "POST /v1/chat/completions", "POST /v1/completions", "POST /v1/responses", "POST /v1/embeddings",
-  "POST /v1/messages", "POST /v1beta/models/*",
+  "POST /v1/messages", "POST /v1/models/*", "POST /v1beta/models/*",
 ]
 meter = "llm"
 limits = ["rpm", "tpm"]

@@ -12,7 +12,7 @@ use crate::edge::call::Call;
 use crate::edge::headers::Headers;
 use crate::edge::job::{CUT_OFF, RETRY_PAUSE};
 use crate::edge::keys::{self, KEY_PROTOCOL, TOKEN_PREFIX};
-use crate::edge::link::{self, Link, deliver};
+use crate::edge::link::{self, Link};
 use crate::edge::log::Verdict;
 use crate::edge::origin::{self, Identity};
 use crate::host::{self, io::Relay, race};
@@ -128,16 +128,19 @@ impl Socket {
         origin::send(call, path.unwrap_or(&rules.origin_path), &query.finish(), &headers, None)
     }
 
+    fn link(&self) -> Link<'_> {
+        Link { call: &self.call, account: &self.account }
+    }
+
     async fn tell(&self, event: SocketEvent) -> Handled<Reply> {
         let Some(lease) = self.lease else { return Ok(Reply::Done) };
-        Link { call: &self.call, account: &self.account }.ask(&Command::Socket { lease, event }).await
+        self.link().ask(&Command::Socket { lease, event }).await
     }
 
     async fn report_end(&self, reason: Reason) {
         self.call.notes().log.note = Some(format!("the session ended: {}", name_of(reason)));
         if let Some(lease) = self.lease {
-            deliver(&self.call, &self.account, Command::Socket { lease, event: SocketEvent::Closed(reason) }, true)
-                .await;
+            self.link().deliver(Command::Socket { lease, event: SocketEvent::Closed(reason) }, true).await;
         }
     }
 
@@ -196,7 +199,7 @@ impl Socket {
     /// Only the account knows up to when a session was charged.
     async fn cost(&self) -> Option<Micros> {
         let read = Command::Admin(Admin::Sessions(SessionCall::Read(self.lease?)));
-        let session = Link { call: &self.call, account: &self.account }.data(&read).await.ok()?;
+        let session = self.link().data(&read).await.ok()?;
         Micros::charge_from_usd(session.get("cost_usd")?.as_f64()?)
     }
 }
