@@ -62,7 +62,9 @@ test('an actor that restarts under load admits no more than the limit, and loses
 test('admits and settles that are delivered twice count once', async () => {
   const acme = await weir.account({ limits: { rpm: 5, tpm: 1000 } });
   await link.repeat();
-  assert.deepEqual(await statusesOf(acme, 6), [200, 200, 200, 200, 200, 429]);
+  for (let sent = 0; sent < 5; sent++) assert.equal((await acme.chat({ max_tokens: 100 })).status, 200);
+  await link.repeat({ times: 1 });
+  assertError(await acme.chat({ max_tokens: 100 }), 429, 'rate_limit_exceeded', { limit: 'rpm' });
   const { input, output } = forwarded(weir, acme)[0].usage;
   assert.equal(await usedOf(acme, 'tpm'), 5 * (input + output));
 });

@@ -3,6 +3,7 @@ export { callActor, deliver } from './courier.js';
 export { Client, OriginCall, Outlet, respond } from './http.js';
 export { logError, logRequest } from './log.js';
 export { Relay } from './relay.js';
+export { cancelTimer, Outcome, resumeAfter, resumeOn } from './tasks.js';
 
 /** @type {Uint8Array} */
 let policy = new Uint8Array();
@@ -14,20 +15,4 @@ export function setPolicyFile(file) {
 
 export function policyFile() {
   return policy;
-}
-
-export class Timer {
-  /** @type {ReturnType<typeof setTimeout> | null} */
-  #id = null;
-
-  /** @param {number} millis */
-  constructor(millis) {
-    this.done = new Promise((resolve) => {
-      this.#id = setTimeout(resolve, millis);
-    });
-  }
-
-  cancel() {
-    clearTimeout(this.#id);
-  }
 }

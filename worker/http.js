@@ -1,5 +1,5 @@
 // Requests and replies. Headers cross to and from WASM as one string, a name and a value on alternate lines.
-import { unlessCrashed } from './crash.js';
+import { unlessCrashed } from './tasks.js';
 
 /** Up to this size, a body is sent in one piece. */
 const ONE_PIECE = 512 << 10;
@@ -14,13 +14,15 @@ export function toLines(headers) {
   return lines;
 }
 
-/** @param {string} lines */
+/**
+ * Appending is several times faster than giving the runtime a list of pairs.
+ * @param {string} lines
+ */
 export function fromLines(lines) {
   const parts = lines.split('\n');
-  /** @type {[string, string][]} */
-  const pairs = [];
-  for (let index = 1; index < parts.length; index += 2) pairs.push([parts[index - 1], parts[index]]);
-  return pairs;
+  const headers = new Headers();
+  for (let index = 1; index < parts.length; index += 2) headers.append(parts[index - 1], parts[index]);
+  return headers;
 }
 
 /**

@@ -2,37 +2,38 @@
 import { DurableObject } from 'cloudflare:workers';
 import * as wasm from '../build/weir.js';
 import module from '../build/weir_bg.wasm';
-import { failWorkInHand, isCrash, unlessCrashed } from './crash.js';
 import { logError, setPolicyFile } from './host.js';
 import { Client, toLines } from './http.js';
+import { runOn } from './tasks.js';
 
-wasm.initSync({ module });
 /** Counts restarts of the WASM. An actor made before the latest must be opened again from storage. */
 let generation = 0;
 
-/** @param {unknown} error */
-function restart(error) {
-  logError(`restarting the WASM after ${error}`);
+function begin() {
   generation++;
-  wasm.__wbg_reset_state();
-  failWorkInHand();
+  // The work that a crash cuts off is rejected through its own promise.
+  runOn((wait, isOk, value) => enter(() => wasm.resume(wait, isOk, value))?.catch(() => {}));
 }
 
-// Async Rust runs in microtasks, whose exceptions come here.
-addEventListener('error', ({ error }) => isCrash(error) && restart(error));
-
 /**
+ * Calls the WASM. A panic, or an exception that passes through it, leaves it in mid-step, so it is started again.
  * @template T
  * @param {() => T} call
+ * @returns {T | Promise<never>}
  */
 function enter(call) {
   try {
     return call();
   } catch (error) {
-    if (error instanceof WebAssembly.RuntimeError) restart(error);
-    throw error;
+    logError(`restarting the WASM after ${error}`);
+    wasm.__wbg_reset_state();
+    begin();
+    return Promise.reject(error);
   }
 }
+
+wasm.initSync({ module });
+begin();
 
 /**
  * @param {ArrayBuffer | Uint8Array | string} policy the policy file
@@ -44,7 +45,7 @@ export function createWorker(policy) {
     fetch(request, env, context) {
       const head = `${request.method}\n${request.url}\n${toLines(request.headers)}`;
       const serving = enter(() => wasm.serve(new Client(request, context), head, env));
-      const reply = unlessCrashed(serving).catch((error) => wasm.internal_error(String(error)));
+      const reply = serving.catch((/** @type {unknown} */ error) => wasm.internal_error(String(error)));
       // A request whose client has gone must still settle.
       context.waitUntil(reply);
       return reply;
@@ -74,24 +75,30 @@ export class Account extends DurableObject {
    * @returns {Promise<string>}
    */
   command(lines) {
-    return unlessCrashed(enter(() => this.#actor().command(lines)));
+    const actor = this.#actor();
+    return enter(() => actor.command(lines));
   }
 
   async alarm() {
-    await unlessCrashed(enter(() => this.#actor().alarm()));
+    const actor = this.#actor();
+    await enter(() => actor.alarm());
   }
 }
 
 export class Directory extends DurableObject {
   #actor = lasting(() => new wasm.DirectoryActor(this.ctx));
 
-  /** @param {string} line */
+  /**
+   * @param {string} line
+   * @returns {Promise<string>}
+   */
   command(line) {
-    return enter(() => this.#actor().command(line));
+    const actor = this.#actor();
+    return enter(() => actor.command(line));
   }
 }
 
-/** What this isolate's WASM has grown to, and the most that it has held of request bodies at once. */
+/** What this isolate's WASM has grown to, the most that it has held of request bodies at once, and what it awaits. */
 export function memoryUse() {
-  return { wasmBytes: wasm.memory_bytes(), peakBufferedBytes: wasm.peak_buffered_bytes() };
+  return { wasmBytes: wasm.memory_bytes(), peakBufferedBytes: wasm.peak_buffered_bytes(), openWaits: wasm.open_waits() };
 }

@@ -1,5 +1,5 @@
 // Passes a session's frames between the client's socket and the origin's, unchanged and in order.
-import { unlessCrashed } from './crash.js';
+import { unlessCrashed } from './tasks.js';
 import { fromLines } from './http.js';
 
 /** A side with more than this waiting for it ends the session, since the runtime cannot slow the sender down. */

@@ -18,16 +18,20 @@ const VERSION: u32 = 1;
 struct Versioned<T> {
     version: u32,
     command: T,
+    /// No client is waiting for the answer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    unhurried: bool,
 }
 
 /// One line of JSON.
-pub fn encode(command: &impl Serialize) -> String {
-    super::store::to_json(&Versioned { version: VERSION, command })
+pub fn encode(command: &impl Serialize, unhurried: bool) -> String {
+    super::store::to_json(&Versioned { version: VERSION, command, unhurried })
 }
 
-pub fn decode<T: DeserializeOwned>(line: &str) -> Option<T> {
+/// With whether it is unhurried.
+pub fn decode<T: DeserializeOwned>(line: &str) -> Option<(T, bool)> {
     let read: Versioned<T> = serde_json::from_str(line).ok()?;
-    (read.version <= VERSION).then_some(read.command)
+    (read.version <= VERSION).then_some((read.command, read.unhurried))
 }
 
 /// A key's SHA-256 in hex. The key itself never leaves the edge.

@@ -12,7 +12,6 @@ use crate::policy::Policy;
 use crate::policy::units::Millis;
 use futures_channel::oneshot::{self, Sender};
 use js_sys::Promise;
-use js_sys::futures::{future_to_promise, spawn_local};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -21,6 +20,9 @@ use worker::worker_sys::DurableObjectState;
 
 /// Expired records are unreadable at once, and deleted in batches at least this far apart.
 const SWEEP_INTERVAL: Millis = Millis::seconds(1);
+
+/// How long a change that no client is waiting for may wait to share the write of the next one.
+const LINGER: Millis = Millis(3);
 
 #[wasm_bindgen]
 pub struct AccountActor(Rc<Shell>);
@@ -32,6 +34,8 @@ struct Shell {
     account: RefCell<Option<Account>>,
     /// Calls whose answers wait for the next commit.
     uncommitted: RefCell<Vec<Sender<()>>>,
+    /// One of them will commit in a tick.
+    commit_is_due: Cell<bool>,
     /// Long polls. Dropping a sender ends one.
     parked: RefCell<BTreeMap<LeaseId, Sender<()>>>,
     /// The stored alarm is known to be no later than this.
@@ -48,6 +52,7 @@ impl AccountActor {
             sql: Rc::new(Sql::open(state).map_err(exception)?),
             account: RefCell::default(),
             uncommitted: RefCell::default(),
+            commit_is_due: Cell::default(),
             parked: RefCell::default(),
             alarm: Cell::default(),
             refusal_timer_runs: Cell::default(),
@@ -57,20 +62,21 @@ impl AccountActor {
     /// Takes commands, one on a line, and gives their answers likewise.
     pub fn command(&self, lines: String) -> Promise {
         let shell = self.0.clone();
-        future_to_promise(async move { shell.answer(&lines).await.map(JsValue::from).map_err(exception) })
+        host::spawn(async move { shell.answer(&lines).await.map(JsValue::from).map_err(exception) })
     }
 
     pub fn alarm(&self) -> Promise {
         let shell = self.0.clone();
-        future_to_promise(async move { shell.ring().await.map(|()| JsValue::UNDEFINED).map_err(exception) })
+        host::spawn(async move { shell.ring().await.map(|()| JsValue::UNDEFINED).map_err(exception) })
     }
 }
 
 impl Shell {
     async fn answer(self: &Rc<Self>, lines: &str) -> Stored<String> {
-        let commands: Option<Vec<Command>> = lines.split('\n').map(command::decode).collect();
-        let (now, mut answers, mut poll) = (host::now(), Vec::new(), None);
-        for command in commands.ok_or_else(unreadable_command)? {
+        let commands: Option<Vec<(Command, bool)>> = lines.split('\n').map(command::decode).collect();
+        let (now, mut answers, mut poll, mut may_linger) = (host::now(), Vec::new(), None, true);
+        for (command, unhurried) in commands.ok_or_else(unreadable_command)? {
+            may_linger &= unhurried;
             let answer = self.with_account(|account| account.apply(&command, now))?;
             if let (Reply::Waiting(span), Some(lease)) = (&answer.reply, command.waits_on()) {
                 let (wake, woken) = oneshot::channel();
@@ -79,7 +85,7 @@ impl Shell {
             }
             answers.push(to_json(&answer));
         }
-        self.commit_soon().await?;
+        self.commit_soon(may_linger).await?;
         if let Some((lease, span, woken)) = poll
             && host::within(span, woken).await.is_none()
         {
@@ -107,17 +113,25 @@ impl Shell {
     }
 
     /// On a busy account, waits a tick so that the commands that arrive meanwhile share one write.
-    async fn commit_soon(self: &Rc<Self>) -> Stored<()> {
-        if !self.with_account(|account| Ok(account.has_changes() && account.is_busy()))? {
+    async fn commit_soon(self: &Rc<Self>, may_linger: bool) -> Stored<()> {
+        let (has_changes, is_busy) = self.with_account(|account| Ok((account.has_changes(), account.is_busy())))?;
+        if !has_changes || !(is_busy || may_linger) {
             return self.commit().await;
         }
-        let (confirm, confirmed) = oneshot::channel();
+        let (confirm, mut confirmed) = oneshot::channel();
         self.uncommitted.borrow_mut().push(confirm);
-        if self.uncommitted.borrow().len() == 1 {
+        let failed = |_| Fault("the commit failed".into());
+        if may_linger {
+            if let Some(result) = host::within(LINGER, &mut confirmed).await {
+                return result.map_err(failed);
+            }
+            self.commit().await?;
+        } else if !self.commit_is_due.replace(true) {
             host::sleep(Millis::ZERO).await;
+            self.commit_is_due.set(false);
             self.commit().await?;
         }
-        confirmed.await.map_err(|_| Fault("the commit failed".into()))
+        confirmed.await.map_err(failed)
     }
 
     async fn commit(self: &Rc<Self>) -> Stored<()> {
@@ -171,10 +185,11 @@ impl Shell {
             return;
         }
         let shell = self.clone();
-        spawn_local(async move {
+        _ = host::spawn(async move {
             host::sleep(due - host::now()).await;
             shell.refusal_timer_runs.set(false);
             _ = shell.advance().await.map_err(exception);
+            Ok(JsValue::UNDEFINED)
         });
     }
 }

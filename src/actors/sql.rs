@@ -4,7 +4,6 @@ use crate::account::store::{Commit, FORMAT, Fault, JOURNAL_ROWS, PERMANENT, Reco
 use crate::host;
 use crate::policy::units::Millis;
 use js_sys::Promise;
-use js_sys::futures::JsFuture;
 use std::ops::Range;
 use wasm_bindgen::prelude::*;
 use worker::worker_sys::DurableObjectState;
@@ -124,7 +123,7 @@ impl Sql {
     }
 
     pub async fn alarm(&self) -> Stored<Option<Millis>> {
-        let time = JsFuture::from(self.storage.get_alarm().map_err(fault)?).await.map_err(fault)?;
+        let time = host::settled(self.storage.get_alarm().map_err(fault)?).await.map_err(fault)?;
         Ok(time.as_f64().map(|time| Millis(time as u64)))
     }
 

@@ -10,7 +10,6 @@ use crate::policy::errors::Code;
 use crate::policy::node::shorten;
 use crate::policy::route::DEFAULT_MAX_BODY;
 use crate::policy::units::Millis;
-use js_sys::futures::JsFuture;
 use js_sys::{Array, Uint8Array};
 use serde_json::Value as Json;
 use serde_json::value::RawValue;
@@ -258,6 +257,6 @@ fn depth(value: &Json) -> usize {
 pub async fn discard(call: &Call) {
     let most = call.notes().max_body.unwrap_or(DEFAULT_MAX_BODY).saturating_mul(2);
     if call.client.has_unread_body() {
-        host::within(STALL, JsFuture::from(call.client.discard(most))).await;
+        host::within(STALL, host::settled(call.client.discard(most))).await;
     }
 }

@@ -5,11 +5,10 @@ use super::headers::Headers;
 use super::log::LogLine;
 use super::{Handled, cors, rate_headers};
 use crate::account::verdict::{Refusal, Standing};
+use crate::host;
 use crate::host::io::{Client, Response, respond};
-use crate::host::{self};
 use crate::policy::errors::Code;
 use crate::policy::units::Millis;
-use js_sys::futures::{JsFuture, future_to_promise};
 use serde_json::Value as Json;
 use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
@@ -102,12 +101,12 @@ impl Call {
 
     /// Ends when the client has hung up.
     pub async fn hang_up(&self) {
-        _ = JsFuture::from(self.client.gone()).await;
+        _ = host::settled(self.client.gone()).await;
     }
 
     /// Runs `work` on its own, and keeps the request alive for it after the reply has left.
     pub fn spawn(&self, work: impl Future<Output = ()> + 'static) {
-        self.client.wait_until(&future_to_promise(async {
+        self.client.wait_until(&host::spawn(async {
             work.await;
             Ok(JsValue::UNDEFINED)
         }));

@@ -9,13 +9,13 @@ use super::reply::{self, Metering};
 use super::{Handled, idempotency, keys, link};
 use crate::account::command::{Bill, Demand, Outcome};
 use crate::account::verdict::Refusal;
+use crate::host;
 use crate::host::race;
 use crate::meter::{Api, Expect, Form, Inspection, model_in_path};
 use crate::policy::errors::Code;
 use crate::policy::model::Choice;
 use crate::policy::route::Route;
 use crate::policy::units::Usage;
-use js_sys::futures::JsFuture;
 use std::rc::Rc;
 
 /// A checked request, less its bytes.
@@ -178,7 +178,7 @@ impl<'a> Parcel<'a> {
         };
         let upload = async {
             if let Some(sending) = origin.call.sending() {
-                _ = JsFuture::from(sending).await;
+                _ = host::settled(sending).await;
                 job.progress();
             }
             free_room();

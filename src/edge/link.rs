@@ -10,7 +10,6 @@ use crate::host::{self, io};
 use crate::policy::errors::Code;
 use crate::policy::units::Millis;
 use js_sys::Promise;
-use js_sys::futures::JsFuture;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
@@ -32,7 +31,7 @@ impl Link<'_> {
         let config = &self.call.config;
         self.call.notes().has_asked = true;
         let poll = if command.waits_on().is_some() { RENEWAL_INTERVAL } else { Millis::ZERO };
-        let (text, timeout) = (command::encode(command), (config.policy.actor_timeout + poll).0 as f64);
+        let (text, timeout) = (command::encode(command, false), (config.policy.actor_timeout + poll).0 as f64);
         let sent = io::call_actor(&config.accounts, self.account, &text, timeout, is_shared(command), location_hint);
         let Answer { reply, standing } = read_answer(self.call, sent).await?;
         if standing.is_some() {
@@ -45,10 +44,10 @@ impl Link<'_> {
     /// after the first attempt.
     pub async fn deliver(self, command: Command, wait: bool) {
         let Call { config, client, .. } = self.call;
-        let (text, timeout) = (command::encode(&command), config.policy.actor_timeout.0 as f64);
+        let (text, timeout) = (command::encode(&command, !wait), config.policy.actor_timeout.0 as f64);
         let first = io::deliver(client, &config.accounts, self.account, &text, timeout, is_shared(&command));
         if wait {
-            _ = JsFuture::from(first).await;
+            _ = host::settled(first).await;
         }
     }
 
@@ -91,11 +90,12 @@ pub async fn directory(call: &Call, name: &str, query: &Query) -> Handled<Found>
 pub async fn directory_shard(call: &Call, shard: u8, query: &Query) -> Handled<Found> {
     let (config, name) = (&call.config, shard.to_string());
     let timeout = config.policy.actor_timeout.0 as f64;
-    read_answer(call, io::call_actor(&config.directory, &name, &command::encode(query), timeout, false, None)).await
+    read_answer(call, io::call_actor(&config.directory, &name, &command::encode(query, false), timeout, false, None))
+        .await
 }
 
 async fn read_answer<T: DeserializeOwned>(call: &Call, sent: Promise) -> Handled<T> {
-    let text = JsFuture::from(sent).await.map_err(|error| host::describe(&error));
+    let text = host::settled(sent).await.map_err(|error| host::describe(&error));
     let read = |text: wasm_bindgen::JsValue| serde_json::from_str(&text.as_string().unwrap_or_default());
     text.and_then(|text| read(text).map_err(|_| "its answer cannot be read".into())).map_err(|cause| {
         call.notes().log.note = Some(format!("a call to an actor failed: {cause}"));

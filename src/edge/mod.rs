@@ -26,6 +26,7 @@ mod stripe;
 
 use crate::account::command::Command;
 use crate::account::verdict::{Refusal, Reply};
+use crate::host;
 use crate::host::io::{Client, Response};
 use crate::policy::endpoints::Endpoint;
 use crate::policy::errors::Code;
@@ -34,7 +35,6 @@ use crate::policy::route::Match;
 use call::Call;
 use config::Config;
 use js_sys::Promise;
-use js_sys::futures::future_to_promise;
 use std::rc::Rc;
 use wasm_bindgen::prelude::*;
 
@@ -43,7 +43,7 @@ type Handled<T = Response> = Result<T, Refusal>;
 /// `head` is the method and the URL, each on a line, then the headers.
 #[wasm_bindgen]
 pub fn serve(client: Client, head: String, env: worker::Env) -> Promise {
-    future_to_promise(async { Ok(respond(client, head, env).await.into()) })
+    host::spawn(async { Ok(respond(client, head, env).await.into()) })
 }
 
 async fn respond(client: Client, head: String, env: worker::Env) -> Response {

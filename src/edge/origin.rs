@@ -11,7 +11,6 @@ use crate::policy::errors::Code;
 use crate::policy::path;
 use crate::policy::units::{Micros, Millis};
 use js_sys::Array;
-use js_sys::futures::JsFuture;
 
 /// Besides keys: what weir sets itself, and what would let the origin take a request for another route.
 const WITHHELD: [&str; 10] = [
@@ -97,7 +96,7 @@ impl Drop for Origin {
 
 impl Origin {
     pub async fn head(&self, call: &Call) -> Handled<Head> {
-        let text = JsFuture::from(self.call.head()).await.map_err(|error| {
+        let text = host::settled(self.call.head()).await.map_err(|error| {
             call.notes().log.note = Some(format!("the origin cannot be reached: {}", host::describe(&error)));
             failure("cannot be reached")
         })?;

@@ -7,12 +7,12 @@ use super::origin::{Head, Origin};
 use super::{Handled, rate_headers};
 use crate::account::command::{Bill, Outcome};
 use crate::account::verdict::Refusal;
+use crate::host;
 use crate::host::io::{self, Outlet};
 use crate::meter::{Api, Inflater, ReplyMeter, error_message};
 use crate::policy::errors::Code;
 use crate::policy::units::{Micros, Millis, Usage};
 use js_sys::Uint8Array;
-use js_sys::futures::JsFuture;
 use std::cell::Cell;
 use wasm_bindgen::JsValue;
 
@@ -113,7 +113,7 @@ async fn pump(
         }
         if let Some(chunk) = chunk.filter(|_| !client_is_gone) {
             is_writing.set(true);
-            client_is_gone = JsFuture::from(outlet.write(&chunk)).await.is_err();
+            client_is_gone = host::settled(outlet.write(&chunk)).await.is_err();
             is_writing.set(false);
             job.progress();
         }

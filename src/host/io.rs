@@ -1,6 +1,5 @@
 //! Bindings to the classes of `worker/host.js` that carry bytes: the client, the origin, replies and sockets.
 
-use js_sys::futures::JsFuture;
 use js_sys::{Array, Promise, Uint8Array};
 use wasm_bindgen::prelude::*;
 
@@ -99,7 +98,7 @@ extern "C" {
 
 /// The result of a `read`: `None` at the end of the body.
 pub async fn chunk(read: Promise) -> Result<Option<Uint8Array>, JsValue> {
-    JsFuture::from(read).await.map(|value| (!value.is_undefined()).then(|| value.unchecked_into()))
+    super::settled(read).await.map(|value| (!value.is_undefined()).then(|| value.unchecked_into()))
 }
 
 /// Shows `chunk` to `look` piece by piece, so that WASM memory, which never shrinks, holds little of it.

@@ -4,13 +4,14 @@
 //! of `worker/host.js` in place of the `worker` crate's own request and response types.
 
 pub mod io;
+mod tasks;
+
+pub use tasks::{settled, sleep, spawn};
 
 use crate::account::id::LeaseId;
 use crate::policy::Policy;
 use crate::policy::units::Millis;
 use futures_util::future::{Either, select};
-use js_sys::Promise;
-use js_sys::futures::JsFuture;
 use std::cell::{OnceCell, RefCell};
 use std::pin::pin;
 use std::rc::Rc;
@@ -27,14 +28,6 @@ extern "C" {
     /// Writes the line to the log, and to Analytics Engine if `analytics` is a binding.
     #[wasm_bindgen(js_name = logRequest)]
     pub fn log_request(line: &str, analytics: &JsValue);
-
-    type Timer;
-    #[wasm_bindgen(constructor)]
-    fn new(millis: f64) -> Timer;
-    #[wasm_bindgen(method, getter)]
-    fn done(this: &Timer) -> Promise;
-    #[wasm_bindgen(method)]
-    fn cancel(this: &Timer);
 }
 
 #[wasm_bindgen]
@@ -45,17 +38,6 @@ pub fn memory_bytes() -> u32 {
 
 pub fn now() -> Millis {
     Millis(js_sys::Date::now() as u64)
-}
-
-pub async fn sleep(span: Millis) {
-    struct Cancelling(Timer);
-    impl Drop for Cancelling {
-        fn drop(&mut self) {
-            self.0.cancel();
-        }
-    }
-    let timer = Cancelling(Timer::new(span.min(Millis::DAY).0 as f64));
-    _ = JsFuture::from(timer.0.done()).await;
 }
 
 /// The result of whichever ends first. The other is dropped.

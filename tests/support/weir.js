@@ -22,14 +22,15 @@ const WRAPPERS = ['tests/support/workers/edge.js', 'tests/support/workers/fault.
 
 const readPolicy = (policy) => (/^.*\.toml$/.test(policy) ? readFileSync(resolve(root, policy)) : policy);
 
-function layoutOf({ policy, env, origin, originBinding, analytics }, edges, driver) {
+function layoutOf({ policy, env, origin, originBinding, analytics, entry }, edges, driver) {
   const vars = {
     ...SECRETS,
     WEIR_ORIGIN_URL: originBinding ? undefined : origin.url,
     TEST_ANALYTICS: analytics ? 'on' : undefined,
     ...env,
   };
-  const worker = { ...weirWorker(readPolicy(policy), vars, WRAPPERS), services: originBinding && { ORIGIN: 'origin' } };
+  const wrappers = entry ? [entry, ...WRAPPERS] : WRAPPERS;
+  const worker = { ...weirWorker(readPolicy(policy), vars, wrappers), services: originBinding && { ORIGIN: 'origin' } };
   const workers = edges.map(({ name }) => ({ ...worker, name, actorsIn: edges[0].name }));
   const sockets = {};
   for (const { name, port } of edges) {

@@ -120,7 +120,8 @@ impl Rig {
     }
 
     pub fn apply(&mut self, command: &Command) -> Answer {
-        let answer = self.account.apply(&command::decode(&command::encode(command)).unwrap(), self.now).unwrap();
+        let answer =
+            self.account.apply(&command::decode(&command::encode(command, false)).unwrap().0, self.now).unwrap();
         serde_json::from_str(&to_json(&answer)).unwrap()
     }
 

@@ -7,10 +7,10 @@ use crate::edge::Handled;
 use crate::edge::call::Call;
 use crate::edge::headers::Headers;
 use crate::edge::link::Link;
+use crate::host;
 use crate::host::io::Outlet;
 use crate::policy::errors::Code;
 use crate::policy::units::{Micros, Millis};
-use js_sys::futures::JsFuture;
 use serde_json::Value as Json;
 use std::rc::Rc;
 
@@ -82,7 +82,7 @@ async fn write_csv(link: Link<'_>, outlet: &Outlet, columns: &[&str], mut page: 
                 columns.iter().map(|column| cell(row.get(column).unwrap_or(&Json::Null))).collect();
             text += &(cells.join(",") + "\r\n");
         }
-        JsFuture::from(outlet.write(&std::mem::take(&mut text).as_bytes().into())).await.ok()?;
+        host::settled(outlet.write(&std::mem::take(&mut text).as_bytes().into())).await.ok()?;
         let Some(cursor) = page.get("next_cursor")?.as_str() else { return Some(()) };
         page = ask(link, page_at(cursor.into())).await.ok()?;
     }

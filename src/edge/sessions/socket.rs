@@ -19,7 +19,6 @@ use crate::host::{self, io::Relay, race};
 use crate::policy::errors::Code;
 use crate::policy::sessions::Sessions;
 use crate::policy::units::{Micros, Millis};
-use js_sys::futures::JsFuture;
 use serde_json::json;
 use std::rc::Rc;
 
@@ -182,7 +181,7 @@ impl Socket {
     /// The side that is still open learns of the end only after the place is free again.
     async fn run(self, relay: Relay) {
         let closed = async {
-            let by_client = JsFuture::from(relay.closed()).await.is_ok_and(|by_client| by_client.is_truthy());
+            let by_client = host::settled(relay.closed()).await.is_ok_and(|by_client| by_client.is_truthy());
             if by_client { Reason::ClientClosed } else { Reason::OriginClosed }
         };
         let reason = race(closed, self.watch(Some(&relay))).await;

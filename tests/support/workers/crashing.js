@@ -2,7 +2,7 @@
 import * as weir from '../../../worker/index.js';
 import worker from '../../../worker/main.js';
 
-export { Directory } from '../../../worker/index.js';
+export { Control, Directory } from './edge.js';
 
 function throwOnce(owner, method) {
   const original = owner[method];

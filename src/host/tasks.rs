@@ -1,0 +1,158 @@
+//! Runs futures, and lets them wait for promises and timers.
+//!
+//! `js_sys::futures` makes two JavaScript closures for each wait, and never frees them if the promise never settles,
+//! as that of a hang-up or a cancelled timer does not. Here a wait is only a number, which is forgotten when dropped.
+
+use crate::policy::units::Millis;
+use js_sys::Promise;
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, VecDeque};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use wasm_bindgen::prelude::*;
+
+#[wasm_bindgen(raw_module = "../worker/host.js")]
+extern "C" {
+    /// These two call [`resume`].
+    #[wasm_bindgen(js_name = resumeOn)]
+    fn resume_on(wait: u32, promise: &Promise);
+    #[wasm_bindgen(js_name = resumeAfter)]
+    fn resume_after(wait: u32, millis: f64) -> JsValue;
+    #[wasm_bindgen(js_name = cancelTimer)]
+    fn cancel_timer(timer: &JsValue);
+
+    type Outcome;
+    #[wasm_bindgen(constructor)]
+    fn new() -> Outcome;
+    #[wasm_bindgen(method, getter)]
+    fn promise(this: &Outcome) -> Promise;
+    #[wasm_bindgen(method)]
+    fn resolve(this: &Outcome, value: JsValue);
+    #[wasm_bindgen(method)]
+    fn reject(this: &Outcome, error: JsValue);
+}
+
+type Settled = Result<JsValue, JsValue>;
+
+#[derive(Default)]
+struct Runner {
+    last_id: Cell<u32>,
+    tasks: RefCell<HashMap<u32, (Pin<Box<dyn Future<Output = ()>>>, Waker)>>,
+    waits: RefCell<HashMap<u32, (Option<Settled>, Waker)>>,
+    ready: RefCell<VecDeque<u32>>,
+    is_running: Cell<bool>,
+}
+
+thread_local! {
+    static RUNNER: &'static Runner = Box::leak(Box::default());
+}
+
+fn runner() -> &'static Runner {
+    RUNNER.with(|runner| *runner)
+}
+
+impl Runner {
+    fn new_id(&self) -> u32 {
+        self.last_id.replace(self.last_id.get().wrapping_add(1))
+    }
+
+    /// Nothing is left ready afterwards, so no task ever runs in the context of another request.
+    fn run(&self) {
+        if self.is_running.replace(true) {
+            return;
+        }
+        while let Some(id) = self.next_ready() {
+            let Some((mut task, waker)) = self.tasks.borrow_mut().remove(&id) else { continue };
+            if task.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+                self.tasks.borrow_mut().insert(id, (task, waker));
+            }
+        }
+        self.is_running.set(false);
+    }
+
+    fn next_ready(&self) -> Option<u32> {
+        self.ready.borrow_mut().pop_front()
+    }
+}
+
+struct TaskId(u32);
+
+impl Wake for TaskId {
+    fn wake(self: Arc<Self>) {
+        runner().ready.borrow_mut().push_back(self.0);
+    }
+}
+
+pub fn spawn(work: impl Future<Output = Settled> + 'static) -> Promise {
+    let (runner, outcome) = (runner(), Outcome::new());
+    let (id, promise) = (runner.new_id(), outcome.promise());
+    let task = async move {
+        match work.await {
+            Ok(value) => outcome.resolve(value),
+            Err(error) => outcome.reject(error),
+        }
+    };
+    runner.tasks.borrow_mut().insert(id, (Box::pin(task), Arc::new(TaskId(id)).into()));
+    runner.ready.borrow_mut().push_back(id);
+    runner.run();
+    promise
+}
+
+#[wasm_bindgen]
+pub fn resume(wait: u32, is_ok: bool, value: JsValue) {
+    let runner = runner();
+    if let Some((result, waker)) = runner.waits.borrow_mut().get_mut(&wait) {
+        *result = Some(if is_ok { Ok(value) } else { Err(value) });
+        waker.wake_by_ref();
+    }
+    runner.run();
+}
+
+#[wasm_bindgen]
+pub fn open_waits() -> usize {
+    runner().waits.borrow().len()
+}
+
+pub struct Wait {
+    id: u32,
+    timer: Option<JsValue>,
+}
+
+impl Wait {
+    fn new() -> Self {
+        let id = runner().new_id();
+        runner().waits.borrow_mut().insert(id, (None, Waker::noop().clone()));
+        Self { id, timer: None }
+    }
+}
+
+impl Future for Wait {
+    type Output = Settled;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<Settled> {
+        let mut waits = runner().waits.borrow_mut();
+        let Some((result, waker)) = waits.get_mut(&self.id) else { return Poll::Pending };
+        waker.clone_from(context.waker());
+        result.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Drop for Wait {
+    fn drop(&mut self) {
+        runner().waits.borrow_mut().remove(&self.id);
+        self.timer.iter().for_each(cancel_timer);
+    }
+}
+
+pub fn settled(promise: Promise) -> Wait {
+    let wait = Wait::new();
+    resume_on(wait.id, &promise);
+    wait
+}
+
+pub async fn sleep(span: Millis) {
+    let mut wait = Wait::new();
+    wait.timer = Some(resume_after(wait.id, span.min(Millis::DAY).0 as f64));
+    _ = wait.await;
+}

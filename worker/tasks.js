@@ -1,0 +1,75 @@
+// The JavaScript side of src/host/tasks.rs. After a panic, the work that the WASM had in hand will never end:
+// it is failed here, so that nothing hangs or stays open.
+
+/** @type {(wait: number, isOk: boolean, value: unknown) => void} */
+let resume = () => {};
+/** @type {Set<(cause: Error) => void>} */
+const inHand = new Set();
+
+/**
+ * From now on, waits go to this instance of the WASM. All work that an earlier one had in hand fails.
+ * @param {typeof resume} resumeInstance
+ */
+export function runOn(resumeInstance) {
+  resume = resumeInstance;
+  for (const reject of inHand) reject(new Error('the WASM was restarted'));
+  inHand.clear();
+}
+
+/**
+ * @param {number} wait
+ * @param {Promise<unknown>} promise
+ */
+export function resumeOn(wait, promise) {
+  const own = resume;
+  promise.then(
+    (value) => own === resume && own(wait, true, value),
+    (error) => own === resume && own(wait, false, error),
+  );
+}
+
+/**
+ * @param {number} wait
+ * @param {number} millis
+ */
+export function resumeAfter(wait, millis) {
+  const own = resume;
+  return setTimeout(() => own === resume && own(wait, true, undefined), millis);
+}
+
+/** @param {ReturnType<typeof setTimeout>} timer */
+export function cancelTimer(timer) {
+  clearTimeout(timer);
+}
+
+/** A promise that a crash rejects. */
+export class Outcome {
+  #own = Promise.withResolvers();
+  promise = this.#own.promise;
+
+  constructor() {
+    inHand.add(this.#own.reject);
+  }
+
+  /** @param {unknown} value */
+  resolve(value) {
+    inHand.delete(this.#own.reject);
+    this.#own.resolve(value);
+  }
+
+  /** @param {unknown} error */
+  reject(error) {
+    inHand.delete(this.#own.reject);
+    this.#own.reject(error);
+  }
+}
+
+/** @param {Promise<unknown>} work */
+export function unlessCrashed(work) {
+  const outcome = new Outcome();
+  work.then(
+    (value) => outcome.resolve(value),
+    (error) => outcome.reject(error),
+  );
+  return outcome.promise;
+}
