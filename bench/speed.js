@@ -16,7 +16,7 @@ function compareLoad(setup, figure, { accounts = 1, ...shape }) {
     for (const key of keys) await limiter.send(key);
     const load = { url: limiter.url(), keys, seconds: setup.seconds, ...shape };
     // Lets V8 optimise first.
-    await runLoad({ ...load, seconds: Math.min(setup.seconds, 3) });
+    await runLoad({ ...load, seconds: 3 * setup.seconds });
     return async () => (await runLoad(load))[figure];
   });
 }

@@ -23,8 +23,11 @@ const WASM_FEATURES = [
   'sign-ext',
   'simd',
 ];
+// Inlining, and the default order of functions, hide likenesses from gzip: together they cost 70 KB.
 const WASM_OPT_FLAGS = [
-  '-Os',
+  '-Oz',
+  '--one-caller-inline-max-function-size=0',
+  '--reorder-functions-by-name',
   '--strip-debug',
   '--strip-producers',
   ...WASM_FEATURES.map((name) => `--enable-${name}`),

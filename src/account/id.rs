@@ -9,7 +9,7 @@ const RANDOM_BITS: u32 = 80;
 const TOLERANCE: Millis = Millis::seconds(30);
 
 /// The edge's time in milliseconds, then 80 random bits. A session's id is its lease's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LeaseId(u128);
 
 impl LeaseId {

@@ -14,7 +14,7 @@ use super::verdict::Reply;
 use crate::policy::Policy;
 use crate::policy::units::{Micros, Millis};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::rc::Rc;
 
 const HEAD: &str = "head";
@@ -67,7 +67,7 @@ impl Account {
             progress: Progress { checkpoint: head.sequence, ..Progress::default() },
             head,
             settings: None,
-            keys: BTreeMap::new(),
+            keys: HashMap::new(),
             counters: Table::new("counter/"),
             usage: Table::new("usage/"),
             leases: Leases::default(),

@@ -96,7 +96,7 @@ impl Account {
         }
         let key: Option<Rc<Key>> = self.records.get(&[PREFIX, id].concat())?;
         if self.keys.len() >= MAX_CACHED {
-            self.keys.pop_first();
+            self.keys.clear();
         }
         self.keys.extend(key.clone().map(|key| (id.into(), key)));
         Ok(key)

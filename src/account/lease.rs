@@ -10,7 +10,7 @@ use crate::policy::limit::Count;
 use crate::policy::price::Price;
 use crate::policy::units::{Micros, Millis, Tokens};
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 pub const LEASE_LIFETIME: Millis = Millis::seconds(30);
 pub const RENEWAL_INTERVAL: Millis = Millis::seconds(10);
@@ -76,14 +76,14 @@ pub struct Occupancy {
 
 #[derive(Default)]
 pub struct Leases {
-    all: BTreeMap<LeaseId, Lease>,
+    all: HashMap<LeaseId, Lease>,
     by_expiry: BTreeSet<(u64, LeaseId)>,
-    pools: BTreeMap<String, Occupancy>,
+    pools: HashMap<String, Occupancy>,
     sessions: BTreeSet<LeaseId>,
     /// Sessions that count, by key id.
-    key_sessions: BTreeMap<String, u64>,
+    key_sessions: HashMap<String, u64>,
     counted_sessions: u64,
-    in_progress: BTreeMap<String, LeaseId>,
+    in_progress: HashMap<String, LeaseId>,
     held_jobs: u64,
     waiters: u64,
     held: i128,

@@ -2,12 +2,12 @@
 
 use super::lease::{Lease, State};
 use super::payment::PaymentTotals;
-use super::report::with;
 use super::store::{END, PERMANENT, Stored, read_cursor};
 use super::table::Journaled;
 use super::verdict::{Refusal, Reply};
 use super::{Account, Step};
 use crate::policy::errors::Code;
+use crate::policy::json::with;
 use crate::policy::node::Node;
 use crate::policy::units::{Micros, Millis, Tokens, Usage};
 use serde::{Deserialize, Serialize};

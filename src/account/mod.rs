@@ -27,7 +27,6 @@ mod tests;
 pub mod verdict;
 
 pub use lease::{LEASE_LIFETIME, RENEWAL_INTERVAL};
-pub use report::with;
 
 use crate::policy::Policy;
 use crate::policy::errors::Code;
@@ -41,7 +40,7 @@ use lease::Leases;
 use ledger::Totals;
 use refusals::RefusalLog;
 use settings::Settings;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::rc::Rc;
 use store::{Fault, Records, Stored};
 use table::Table;
@@ -55,7 +54,7 @@ pub struct Account {
     progress: Progress,
     /// `None` until the account is created, and after it is deleted.
     settings: Option<Rc<Settings>>,
-    keys: BTreeMap<String, Rc<Key>>,
+    keys: HashMap<String, Rc<Key>>,
     counters: Table<Counter>,
     usage: Table<Totals>,
     leases: Leases,

@@ -8,6 +8,7 @@ use super::{Account, Step, Stop, suspended};
 use crate::policy::errors::Code;
 use crate::policy::terms::{Slots, Terms};
 use crate::policy::units::Millis;
+use std::collections::BTreeSet;
 
 /// How long a slot waits for a waiter's edge to take it.
 const OFFER_LIFETIME: Millis = Millis::seconds(5);
@@ -44,12 +45,11 @@ impl Crowd<'_> {
         let (typical, count) = (slots.pool.typical, slots.count.unwrap_or(1).max(1));
         let position = self.active().saturating_sub(count) + self.queued() % count;
         let position = usize::try_from(position).unwrap_or(usize::MAX - 1);
-        let mut starts: Vec<u64> = Vec::new();
+        let mut starts = BTreeSet::new();
         for pool in &self.0 {
-            starts.extend(pool.running.iter().take(position + 1).map(|(since, _)| since));
+            starts.extend(pool.running.iter().take(position + 1).copied());
         }
-        starts.sort_unstable();
-        let age = starts.get(position).map_or(Millis::ZERO, |since| now - Millis(*since));
+        let age = starts.iter().nth(position).map_or(Millis::ZERO, |(since, _)| now - Millis(*since));
         // A job that is overdue is still not about to end this instant.
         let soonest = Millis(typical.0 / 10).max(Millis::seconds(1)).min(typical);
         (typical - age).max(soonest) + typical.times(self.queued() / count)

@@ -6,6 +6,7 @@ use super::rules::{Rule, rules};
 use super::store::{END, Stored};
 use super::verdict::Reply;
 use super::{Account, Step};
+use crate::policy::json::{object, with};
 use crate::policy::limit::{Limit, Scope};
 use crate::policy::matrix;
 use crate::policy::terms::Terms;
@@ -13,14 +14,6 @@ use serde_json::{Map, Value as Json, json};
 
 /// The most models or keys that are listed under one limit.
 const BREAKDOWN: usize = 100;
-
-/// The fields of both objects; those of `more` win.
-pub fn with(mut object: Json, more: Json) -> Json {
-    if let (Some(fields), Json::Object(more)) = (object.as_object_mut(), more) {
-        fields.extend(more);
-    }
-    object
-}
 
 impl Account {
     pub(super) fn caller_report(&mut self, hash: &KeyHash) -> Step {
@@ -72,7 +65,7 @@ impl Account {
             "degraded_from": terms.is_degraded().then(|| &settings.plan_in(&policy, self.head.books.purchased).id),
             "suspended": settings.suspended,
             "limits": with(matrix::row(&terms), in_force.into()),
-            "usage": { "limits": limits, "pools": pools.collect::<Map<_, _>>(), "sessions": sessions },
+            "usage": { "limits": limits, "pools": object(pools), "sessions": sessions },
         });
         Ok(with(report, self.money()))
     }
@@ -104,7 +97,7 @@ impl Account {
         }
         let Some((_, (_, least))) = meters.iter().min_by_key(|(_, (remaining, _))| *remaining) else { return Ok(None) };
         let in_use = meters.iter().filter(|(_, (_, meter))| meter.get("used").and_then(Json::as_f64) > Some(0.0));
-        let parts: Map<_, _> = in_use.filter_map(|(name, (_, meter))| Some((name.clone()?, meter.clone()))).collect();
+        let parts = object(in_use.filter_map(|(name, (_, meter))| Some((name.clone()?, meter.clone()))));
         let parts = match limit.by {
             Scope::Model => json!({ "models": parts }),
             Scope::Key if caller.is_none() => json!({ "keys": parts }),

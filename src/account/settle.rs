@@ -8,6 +8,7 @@ use super::store::Stored;
 use super::verdict::{Refusal, Reply};
 use super::{Account, Step};
 use crate::policy::errors::Code;
+use crate::policy::json::with;
 use crate::policy::node::Node;
 use crate::policy::units::{Micros, Millis, Usage};
 use serde_json::{Value as Json, json};
@@ -122,7 +123,7 @@ impl Account {
                 (self.records.get(&job_key(id))?.ok_or_else(unknown)?, false)
             }
         };
-        Ok(Reply::Data(super::report::with(result, json!({ "applied": applied }))))
+        Ok(Reply::Data(with(result, json!({ "applied": applied }))))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::policy::units::Millis;
 use futures_channel::oneshot::{self, Sender};
 use js_sys::Promise;
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::rc::Rc;
 use wasm_bindgen::prelude::*;
 use worker::worker_sys::DurableObjectState;
@@ -37,7 +37,7 @@ struct Shell {
     /// One of them will commit in a tick.
     commit_is_due: Cell<bool>,
     /// Long polls. Dropping a sender ends one.
-    parked: RefCell<BTreeMap<LeaseId, Sender<()>>>,
+    parked: RefCell<HashMap<LeaseId, Sender<()>>>,
     /// The stored alarm is known to be no later than this.
     alarm: Cell<Option<Millis>>,
     refusal_timer_runs: Cell<bool>,

@@ -7,6 +7,7 @@ use crate::account::verdict::Refusal;
 use crate::host::{self, io};
 use crate::meter::{BodyFault, BodyReader, Expect, FaultKind, Inflater, Inspection, Splice};
 use crate::policy::errors::Code;
+use crate::policy::json::object;
 use crate::policy::node::shorten;
 use crate::policy::route::DEFAULT_MAX_BODY;
 use crate::policy::units::Millis;
@@ -231,8 +232,9 @@ pub async fn read_json(call: &Call, account: &str) -> Handled<Json> {
         return Ok(Json::Object(Default::default()));
     }
     body.inspect(Expect { content_type: Some("application/json"), api: None, fields: &[], needs_model: false })?;
+    let text = String::from_utf8_lossy(text);
     let not_an_object = |_| Refusal::new(Code::SchemaMismatch, "The body must be a JSON object.");
-    let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(text).map_err(not_an_object)?;
+    let fields: BTreeMap<String, &RawValue> = serde_json::from_str(&text).map_err(not_an_object)?;
     // Field by field, so that a number too large for any type is refused by name.
     let field = |(name, raw): (String, &RawValue)| match serde_json::from_str(raw.get()) {
         Ok(value) if depth(&value) <= MAX_JSON_DEPTH => Ok((name, value)),
@@ -242,7 +244,7 @@ pub async fn read_json(call: &Call, account: &str) -> Handled<Json> {
             Err(Refusal::new(Code::SchemaMismatch, message).param(&name))
         }
     };
-    fields.into_iter().map(field).collect::<Handled<_>>().map(Json::Object)
+    fields.into_iter().map(field).collect::<Handled<Vec<_>>>().map(object)
 }
 
 fn depth(value: &Json) -> usize {

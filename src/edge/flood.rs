@@ -7,7 +7,7 @@ use crate::policy::errors::Code;
 use crate::policy::limit::Count;
 use crate::policy::units::Millis;
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 
 /// Refusals of one key within a second.
 const THRESHOLD: u32 = 20;
@@ -35,7 +35,7 @@ struct Verdict {
 }
 
 thread_local! {
-    static FLOODS: RefCell<BTreeMap<String, Flood>> = const { RefCell::new(BTreeMap::new()) };
+    static FLOODS: RefCell<HashMap<String, Flood>> = RefCell::default();
 }
 
 impl Flood {

@@ -16,7 +16,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, Mac};
 use sha2::{Digest, Sha256};
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 
 pub const KEY_PREFIX: &str = "wk1_";
 pub const TOKEN_PREFIX: &str = "wt1_";
@@ -131,7 +131,7 @@ async fn find(call: &Call) -> Handled<Caller> {
 }
 
 thread_local! {
-    static OWNERS: RefCell<BTreeMap<String, (String, Millis)>> = const { RefCell::new(BTreeMap::new()) };
+    static OWNERS: RefCell<HashMap<String, (String, Millis)>> = RefCell::default();
 }
 
 async fn owner(call: &Call, hash: &KeyHash) -> Handled<Option<String>> {

@@ -6,8 +6,9 @@ use super::headers::Headers;
 use super::{Handled, keys, not_found, pages, peek, stripe};
 use crate::account::command::Command;
 use crate::policy::endpoints::Endpoint;
+use crate::policy::json::{object, with};
 use crate::policy::matrix;
-use serde_json::{Map, Value as Json, json};
+use serde_json::{Value as Json, json};
 
 pub async fn serve(call: &Call, endpoint: Endpoint, rest: &str) -> Handled {
     let policy = &call.config.policy;
@@ -32,13 +33,13 @@ pub async fn serve(call: &Call, endpoint: Endpoint, rest: &str) -> Handled {
         Endpoint::Pricing => return Ok(cached(matrix::pricing(policy))),
         Endpoint::Health => json!({ "status": "ok" }),
         Endpoint::Info => {
-            let caps: Map<_, _> = policy.caps.iter().map(|cap| (cap.name.clone(), cap.max.into())).collect();
+            let caps = object(policy.caps.iter().map(|cap| (cap.name.clone(), cap.max.into())));
             json!({ "object": "info", "name": "weir", "version": env!("CARGO_PKG_VERSION"), "limits": caps })
         }
         Endpoint::AuthLimits => {
             let caller = keys::identify(call).await?;
             let report = caller.link(call).data(&Command::Limits { caller: caller.hash.clone() }).await?;
-            crate::account::with(report, json!({ "account": caller.account }))
+            with(report, json!({ "account": caller.account }))
         }
     };
     peek(call, None).await;

@@ -12,7 +12,7 @@ use crate::policy::route::LARGEST_BODY;
 use crate::policy::units::Millis;
 use js_sys::Uint8Array;
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use wasm_bindgen::prelude::wasm_bindgen;
 
 pub const SMALL_BODY: usize = 256 << 10;
@@ -41,7 +41,7 @@ struct Claim {
 
 struct Lane {
     size: usize,
-    claims: BTreeMap<u64, Claim>,
+    claims: HashMap<u64, Claim>,
     /// The sums of the claims' `bytes` and `most`.
     used: usize,
     promised: u64,
@@ -56,9 +56,9 @@ struct Lanes {
 }
 
 thread_local! {
-    static LANES: RefCell<Lanes> = const {
-        let large = Lane::new(LARGEST_BODY);
-        RefCell::new(Lanes { small: Lane::new(16 << 20), unknown: Lane::new(8 << 20), large, tickets: 0, peak: 0 })
+    static LANES: RefCell<Lanes> = {
+        let [small, unknown, large] = [16 << 20, 8 << 20, LARGEST_BODY].map(Lane::new);
+        RefCell::new(Lanes { small, unknown, large, tickets: 0, peak: 0 })
     };
 }
 
@@ -69,8 +69,8 @@ pub fn peak_buffered_bytes() -> usize {
 }
 
 impl Lane {
-    const fn new(size: usize) -> Self {
-        Self { size, claims: BTreeMap::new(), used: 0, promised: 0 }
+    fn new(size: usize) -> Self {
+        Self { size, claims: HashMap::new(), used: 0, promised: 0 }
     }
 
     fn insert(&mut self, ticket: u64, claim: Claim) {
@@ -105,7 +105,7 @@ impl Lane {
     /// Whether `newcomer`, which is not among the claims, can be added with none left unable to finish.
     fn has_room_for(&self, newcomer: &Claim) -> bool {
         let mut open: Vec<&Claim> = self.claims.values().filter(|own| own.bytes > 0 && own.spare.is_none()).collect();
-        let mut held: BTreeMap<&str, usize> = BTreeMap::new();
+        let mut held: HashMap<&str, usize> = HashMap::new();
         open.iter().for_each(|claim| *held.entry(&claim.account).or_default() += claim.bytes);
         let (mut total, own) = (held.values().sum(), held.entry(&newcomer.account).or_default());
         if !self.allows(newcomer.bytes, *own, total) {

@@ -31,7 +31,8 @@ pub async fn serve(call: &Call) -> Handled {
     let body = Body::read(call, "", MAX_EVENT).await?.to_vec();
     let signature = call.headers.get("stripe-signature").unwrap_or_default();
     verify(&call.config.stripe_secrets, signature, &body, call.started)?;
-    let event = serde_json::from_slice(&body).map_err(|_| Refusal::new(Code::InvalidJson, "The event is not JSON."))?;
+    let event = str::from_utf8(&body).ok().and_then(|text| serde_json::from_str(text).ok());
+    let event = event.ok_or_else(|| Refusal::new(Code::InvalidJson, "The event is not JSON."))?;
 
     let Some((id, news)) = read_event(&event)? else {
         return Ok(call.json(200, &json!({ "received": true, "used": false })));
@@ -96,8 +97,9 @@ fn read_event(event: &Json) -> Handled<Option<(String, Payment)>> {
         }
         "charge.dispute.funds_withdrawn" | "charge.dispute.funds_reinstated" => {
             let dispute = Dispute { amount: amount("/amount"), reinstated: kind.ends_with("reinstated") };
-            let disputes = [(shorten(text("/id").unwrap_or_default()), dispute)].into();
-            (intent, Payment { disputes, ..Payment::default() })
+            let mut news = Payment::default();
+            news.disputes.insert(shorten(text("/id").unwrap_or_default()), dispute);
+            (intent, news)
         }
         _ => return Ok(None),
     };

@@ -33,12 +33,13 @@ extern "C" {
     fn reject(this: &Outcome, error: JsValue);
 }
 
+type Boxed<T> = Pin<Box<dyn Future<Output = T>>>;
 type Settled = Result<JsValue, JsValue>;
 
 #[derive(Default)]
 struct Runner {
     last_id: Cell<u32>,
-    tasks: RefCell<HashMap<u32, (Pin<Box<dyn Future<Output = ()>>>, Waker)>>,
+    tasks: RefCell<HashMap<u32, (Boxed<()>, Waker)>>,
     waits: RefCell<HashMap<u32, (Option<Settled>, Waker)>>,
     ready: RefCell<VecDeque<u32>>,
     is_running: Cell<bool>,
@@ -85,6 +86,10 @@ impl Wake for TaskId {
 }
 
 pub fn spawn(work: impl Future<Output = Settled> + 'static) -> Promise {
+    start(Box::pin(work))
+}
+
+fn start(work: Boxed<Settled>) -> Promise {
     let (runner, outcome) = (runner(), Outcome::new());
     let (id, promise) = (runner.new_id(), outcome.promise());
     let task = async move {

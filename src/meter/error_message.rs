@@ -7,7 +7,7 @@ const MAX_CHARACTERS: usize = 500;
 /// On one line and shortened. `None` for an HTML page, binary data, or JSON with no message.
 pub fn error_message(body: &[u8]) -> Option<String> {
     let body = body.strip_prefix(super::json::BOM).unwrap_or(body).trim_ascii();
-    let message = match (serde_json::from_slice(body), body.first()?) {
+    let message = match (serde_json::from_str(&String::from_utf8_lossy(body)), body.first()?) {
         (Ok(json), _) => message_in(&json)?,
         (_, b'{' | b'[' | b'<') => return None,
         _ => match str::from_utf8(body) {

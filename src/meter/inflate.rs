@@ -1,18 +1,23 @@
 //! Decompresses a body piece by piece, and stops as soon as the caller has had enough.
 
 use super::split;
-use flate2::{Crc, Decompress, FlushDecompress, Status};
+use crc::{CRC_32_ISO_HDLC, Crc, Digest};
+use miniz_oxide::inflate::stream::{InflateState, inflate};
+use miniz_oxide::{DataFormat, MZError, MZFlush, MZStatus, StreamResult};
 
 const PIECE: usize = 32 * 1024;
 const MAX_GZIP_HEADER: usize = 2048;
 /// Starting a member costs far more than the twenty bytes that an empty one takes.
 const MAX_GZIP_MEMBERS: usize = 4096;
 
+/// With one table; the usual crate's sixteen would add 15 KB to the gzipped WASM.
+static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
+
 type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> bool;
 
 enum Stage {
     Header,
-    Data(Decompress),
+    Data(Box<InflateState>),
     GzipTrailer,
     Ended,
     Stopped,
@@ -24,7 +29,9 @@ pub struct Inflater {
     /// What has come of a header or trailer.
     frame: Vec<u8>,
     members: usize,
-    checksum: Crc,
+    /// Of the current member.
+    checksum: Digest<'static, u32>,
+    length: u32,
     piece: Vec<u8>,
 }
 
@@ -37,7 +44,15 @@ impl Inflater {
             _ => return None,
         };
         let piece = vec![0; PIECE];
-        Some(Self { is_gzip, stage: Stage::Header, frame: Vec::new(), members: 0, checksum: Crc::new(), piece })
+        Some(Self {
+            is_gzip,
+            stage: Stage::Header,
+            frame: Vec::new(),
+            members: 0,
+            checksum: CRC.digest(),
+            length: 0,
+            piece,
+        })
     }
 
     /// Gives `out` all that `chunk` decodes to. Once `out` returns false, decoding stops and all calls succeed.
@@ -78,13 +93,13 @@ impl Inflater {
     fn read_deflate_header(&mut self, out: Sink) -> Result<(), &'static str> {
         let &[method, flags] = self.frame.as_slice() else { return Ok(()) };
         let is_zlib = method & 0x8F == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31);
-        self.stage = Stage::Data(Decompress::new(is_zlib));
+        self.stage = Stage::Data(InflateState::new_boxed(if is_zlib { DataFormat::Zlib } else { DataFormat::Raw }));
         self.read(&[method, flags], out)
     }
 
     fn read_gzip_frame(&mut self) -> Result<(), &'static str> {
         if let Stage::GzipTrailer = self.stage {
-            let expected = u64::from(self.checksum.amount()) << 32 | u64::from(self.checksum.sum());
+            let expected = u64::from(self.length) << 32 | u64::from(self.checksum.clone().finalize());
             match self.frame.first_chunk() {
                 None => return Ok(()),
                 Some(trailer) if u64::from_le_bytes(*trailer) == expected => self.stage = Stage::Header,
@@ -96,8 +111,8 @@ impl Inflater {
             return Err("its header is too long, or it has too many members");
         } else if after_gzip_header(&self.frame).is_some() {
             self.members += 1;
-            self.checksum.reset();
-            self.stage = Stage::Data(Decompress::new(false));
+            (self.checksum, self.length) = (CRC.digest(), 0);
+            self.stage = Stage::Data(InflateState::new_boxed(DataFormat::Raw));
         } else {
             return Ok(());
         }
@@ -108,16 +123,19 @@ impl Inflater {
     /// Returns what follows the compressed data.
     fn inflate<'c>(&mut self, mut chunk: &'c [u8], out: Sink) -> Result<&'c [u8], &'static str> {
         while let Stage::Data(decoder) = &mut self.stage {
-            let (read, written) = (decoder.total_in(), decoder.total_out());
-            let status = decoder.decompress(chunk, &mut self.piece, FlushDecompress::None);
-            let status = status.map_err(|_| "it cannot be decoded")?;
-            let (read, written) = ((decoder.total_in() - read) as usize, (decoder.total_out() - written) as usize);
+            let StreamResult { bytes_consumed: read, bytes_written: written, status } =
+                inflate(decoder, chunk, &mut self.piece, MZFlush::None);
+            // That error only asks for more input.
+            if status.is_err_and(|error| error != MZError::Buf) {
+                return Err("it cannot be decoded");
+            }
             chunk = split(chunk, read).1;
             let piece = split(&self.piece, written).0;
             self.checksum.update(piece);
+            self.length = self.length.wrapping_add(written as u32);
             if written > 0 && !out(piece) {
                 self.stage = Stage::Stopped;
-            } else if status == Status::StreamEnd {
+            } else if status == Ok(MZStatus::StreamEnd) {
                 self.stage = if self.is_gzip { Stage::GzipTrailer } else { Stage::Ended };
             } else if read == 0 && written == 0 {
                 return if chunk.is_empty() { Ok(chunk) } else { Err("it cannot be decoded") };

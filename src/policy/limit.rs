@@ -1,5 +1,6 @@
 //! What a limit counts and over what time, and how much of it a plan, an account or a key allows.
 
+use super::json::{object, without_nulls};
 use super::node::{Node, Read, Value};
 use super::units::{Micros, Millis};
 use chrono::{Datelike, Months, NaiveTime};
@@ -227,12 +228,5 @@ pub fn allowances_json(allowances: &Allowances) -> Json {
         }
         without_nulls(json!({ "max": max, "burst": allowance.burst.map(number), "then": allowance.then }))
     };
-    Json::Object(allowances.iter().map(|(name, allowance)| (name.clone(), one(allowance))).collect())
-}
-
-pub fn without_nulls(mut object: Json) -> Json {
-    if let Some(fields) = object.as_object_mut() {
-        fields.retain(|_, value| !value.is_null());
-    }
-    object
+    object(allowances.iter().map(|(name, allowance)| (name.clone(), one(allowance))))
 }

@@ -1,5 +1,6 @@
 //! What the policy publishes: the tier matrix, the price list, and the table that `weir check` prints.
 
+use super::json::object;
 use super::limit::Limit;
 use super::terms::Terms;
 use super::{Policy, pool};
@@ -41,7 +42,7 @@ fn fields(terms: &Terms) -> Vec<(String, Json)> {
 }
 
 pub fn row(terms: &Terms) -> Json {
-    Json::Object(fields(terms).into_iter().collect())
+    object(fields(terms))
 }
 
 pub fn tiers(policy: &Policy) -> Json {

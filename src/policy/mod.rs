@@ -4,6 +4,7 @@ pub mod endpoints;
 pub mod errors;
 pub mod field_rule;
 mod fields;
+pub mod json;
 pub mod limit;
 mod load;
 pub mod matrix;

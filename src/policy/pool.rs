@@ -1,6 +1,6 @@
 //! Concurrency pools, and their sizes in a plan or an account's overrides.
 
-use super::limit::without_nulls;
+use super::json::{object, without_nulls};
 use super::node::{Node, Read};
 use super::units::Millis;
 use serde::{Deserialize, Serialize};
@@ -96,5 +96,5 @@ pub fn sizes_json(sizes: &PoolSizes) -> Json {
         let slots = if size.unlimited { json!("unlimited") } else { json!(size.slots) };
         without_nulls(json!({ "slots": slots, "queue": size.queue, "use": size.uses }))
     };
-    Json::Object(sizes.iter().map(|(name, size)| (name.clone(), one(size))).collect())
+    object(sizes.iter().map(|(name, size)| (name.clone(), one(size))))
 }

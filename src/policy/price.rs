@@ -1,6 +1,6 @@
 //! Prices, and the cost of a request or a session under them.
 
-use super::limit::without_nulls;
+use super::json::without_nulls;
 use super::node::{Node, Read};
 use super::units::{Micros, Millis, Tokens, Usage};
 use serde::{Deserialize, Serialize};

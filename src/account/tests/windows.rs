@@ -261,7 +261,7 @@ fn the_report_breaks_a_limit_down_by_model_or_key() {
     for (by, part, name) in [("model", "models", "small".into()), ("key", "keys", key(0).id())] {
         let mut rig = Rig::new(&policy(&format!("count = 'tokens', per = '1m', by = '{by}'"), "10"));
         rig.run(Demand { model: "small".into(), ..tokens(3) }).unwrap();
-        let whole = crate::account::with(meter.clone(), json!({ part: { name: meter } }));
+        let whole = crate::policy::json::with(meter.clone(), json!({ part: { name: meter } }));
         assert_eq!(data(rig.admin(Admin::Read))["usage"]["limits"]["main"], whole);
         assert_eq!(rig.report("/usage/limits/main"), if by == "key" { meter.clone() } else { whole });
     }

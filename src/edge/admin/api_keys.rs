@@ -4,12 +4,12 @@ use super::ask;
 use crate::account::command::{Admin, Command, KeyHash};
 use crate::account::directory::Query;
 use crate::account::verdict::{Refusal, Reply};
-use crate::account::with;
 use crate::edge::Handled;
 use crate::edge::keys::{self, KEY_PREFIX};
 use crate::edge::link::{self, Link};
 use crate::host;
 use crate::policy::errors::Code;
+use crate::policy::json::with;
 use serde_json::{Value as Json, json};
 
 pub async fn add(link: Link<'_>, mut fields: Json) -> Handled {

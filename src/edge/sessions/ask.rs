@@ -84,7 +84,9 @@ fn flags(rules: &Metadata, metadata: &Json) -> Map<String, Json> {
         let name = key.strip_prefix(rules.reserved_prefix.as_deref()?).filter(|name| !is_unset(name, value))?;
         Some((name.to_string(), value.clone()))
     };
-    metadata.as_object().into_iter().flatten().filter_map(flag).collect()
+    let mut flags = Map::new();
+    flags.extend(metadata.as_object().into_iter().flatten().filter_map(flag));
+    flags
 }
 
 /// The flags as JSON in plain ASCII, which any header can hold.

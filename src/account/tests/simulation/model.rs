@@ -37,6 +37,9 @@ pub struct Job {
     pub session: Option<Live>,
 }
 
+/// Who took how much, and when.
+type Taking = (LeaseId, Millis, u64);
+
 #[derive(Default)]
 pub struct Model {
     pub now: Millis,
@@ -45,7 +48,7 @@ pub struct Model {
     pub keys: BTreeSet<String>,
     /// In order of arrival.
     pub jobs: Vec<Job>,
-    taken: BTreeMap<(&'static str, String), Vec<(LeaseId, Millis, u64)>>,
+    taken: BTreeMap<(&'static str, String), Vec<Taking>>,
     pub credits: BTreeMap<String, (String, i64)>,
     pub charged: i64,
     /// Requests that were served or failed, as opposed to refused or withdrawn.
