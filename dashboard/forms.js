@@ -69,6 +69,7 @@ export function openDialog(title, ...children) {
 export function openForm({ title, action, isDangerous, limit, send, done }, ...fields) {
   const problem = h('p', { class: 'notice bad', role: 'alert' });
   const submit = h('button', isDangerous ? 'primary bad' : 'primary', action);
+  /** @type {HTMLFormElement} */
   const form = h('form', 'stack', ...fields, problem, h('div', 'row right', button('Cancel', () => close()), submit));
   const read = () => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, `${value}`.trim()]));
   const [initial, close] = [read(), openDialog(title, form)];

@@ -67,8 +67,18 @@ impl Pattern {
     }
 
     fn covers_in_any_case(&self, path: &str) -> bool {
-        let compared = if self.open { path.get(..self.path.len()) } else { Some(path) };
-        compared.is_some_and(|compared| compared.eq_ignore_ascii_case(&self.path))
+        let mut given = path.chars().map(fold);
+        self.path.chars().map(fold).all(|own| given.next() == Some(own)) && (self.open || given.next().is_none())
+    }
+}
+
+/// Servers that compare in upper case take a long s or a dotless i for the plain letter.
+fn fold(letter: char) -> char {
+    match letter {
+        '\0'..='\x7f' => letter.to_ascii_lowercase(),
+        'ſ' => 's',
+        'ı' => 'i',
+        _ => letter.to_lowercase().next().unwrap_or(letter),
     }
 }
 
