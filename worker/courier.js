@@ -19,6 +19,9 @@ const LONGEST_PAUSE = 4000;
 /** @type {Map<string, Line>} */
 const lines = new Map();
 
+/** @param {Batch} batch */
+const isAlive = (batch) => Date.now() <= batch.opened + ABANDONED_AFTER;
+
 /**
  * Commands are safe to repeat, so a call that a restart cut off is tried again. An overloaded actor is left alone.
  * @param {Namespace} namespace
@@ -63,7 +66,7 @@ async function sendShared(namespace, name, command) {
   lines.set(name, line);
   try {
     if (++line.unanswered < BUSY && !line.batch) return await send(namespace, name, command);
-    if (!line.batch || line.batch.commands.length === MAX_BATCH || Date.now() > line.batch.opened + ABANDONED_AFTER) {
+    if (!line.batch || line.batch.commands.length === MAX_BATCH || !isAlive(line.batch)) {
       line.batch = openBatch(namespace, name, line);
     }
     const index = line.batch.commands.push(command) - 1;
@@ -71,6 +74,19 @@ async function sendShared(namespace, name, command) {
   } finally {
     if (--line.unanswered === 0) lines.delete(name);
   }
+}
+
+/**
+ * It must not overtake a settle that is waiting in a batch.
+ * @param {Namespace} namespace
+ * @param {string} name
+ * @param {string} command
+ * @param {string} [locationHint]
+ */
+async function sendAlone(namespace, name, command, locationHint) {
+  const waiting = lines.get(name)?.batch;
+  if (waiting && isAlive(waiting)) await Promise.allSettled([waiting.answers]);
+  return send(namespace, name, command, locationHint);
 }
 
 /**
@@ -85,7 +101,7 @@ async function sendShared(namespace, name, command) {
 export function callActor(namespace, name, command, timeout, shared, locationHint) {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => reject(new Error(`no answer within ${timeout} ms`)), timeout);
-    (shared ? sendShared(namespace, name, command) : send(namespace, name, command, locationHint)).then(
+    (shared ? sendShared(namespace, name, command) : sendAlone(namespace, name, command, locationHint)).then(
       (answer) => (clearTimeout(timer), resolve(answer)),
       (error) => (clearTimeout(timer), reject(error)),
     );

@@ -50,7 +50,7 @@ const TOP_LEVEL: [&str; 18] = [
 
 fn read(root: &Node) -> Read<Policy> {
     if let Some(version) = root.get("version").filter(|version| version.count().ok() != Some(VERSION)) {
-        return Err(version.expected(&format!("{VERSION}, the only policy format that this release reads")));
+        return Err(version.expected(&format!("the number {VERSION}, the only policy format that this release reads")));
     }
     root.table(&TOP_LEVEL)?.require("version")?;
     let limits = root.each("limits", Limit::read)?;
