@@ -21,8 +21,8 @@ use worker::worker_sys::DurableObjectState;
 /// Expired records are unreadable at once, and deleted in batches at least this far apart.
 const SWEEP_INTERVAL: Millis = Millis::seconds(1);
 
-/// How long a change that no client is waiting for may wait to share the write of the next one.
-const LINGER: Millis = Millis(3);
+/// While calls come this close together, a change that no client is waiting for waits to share the next one's write.
+const LINGER: Millis = Millis(5);
 
 #[wasm_bindgen]
 pub struct AccountActor(Rc<Shell>);
@@ -36,6 +36,7 @@ struct Shell {
     uncommitted: RefCell<Vec<Sender<()>>>,
     /// One of them will commit in a tick.
     commit_is_due: Cell<bool>,
+    last_call: Cell<Millis>,
     /// Long polls. Dropping a sender ends one.
     parked: RefCell<HashMap<LeaseId, Sender<()>>>,
     /// The stored alarm is known to be no later than this.
@@ -53,6 +54,7 @@ impl AccountActor {
             account: RefCell::default(),
             uncommitted: RefCell::default(),
             commit_is_due: Cell::default(),
+            last_call: Cell::default(),
             parked: RefCell::default(),
             alarm: Cell::default(),
             refusal_timer_runs: Cell::default(),
@@ -74,7 +76,8 @@ impl AccountActor {
 impl Shell {
     async fn answer(self: &Rc<Self>, lines: &str) -> Stored<String> {
         let commands: Option<Vec<(Command, bool)>> = lines.split('\n').map(command::decode).collect();
-        let (now, mut answers, mut poll, mut may_linger) = (host::now(), Vec::new(), None, true);
+        let (now, mut answers, mut poll) = (host::now(), Vec::new(), None);
+        let mut may_linger = now - self.last_call.replace(now) <= LINGER;
         for (command, unhurried) in commands.ok_or_else(unreadable_command)? {
             may_linger &= unhurried;
             let answer = self.with_account(|account| account.apply(&command, now))?;

@@ -65,7 +65,8 @@ fn holds_may_take_the_whole_balance_and_no_more() {
         let admit = rig.request(priced(micros));
         matches!(rig.send(admit).1, Reply::Admitted(Grant { tight: true, .. }))
     };
-    assert_eq!([tight(0), tight(100_000), tight(150_000), tight(750_000)], [false, false, true, true]);
+    let holds = [0, 100_000, 100_000, 88_889, 711_111];
+    assert_eq!(holds.map(&mut tight), [false, false, false, true, true]);
     let message = "This request needs $0.000001, and your balance is $1.00, of which $1.00 is held for other requests.";
     assert_eq!(rig.admit(priced(1)).unwrap_err().message, message);
 }

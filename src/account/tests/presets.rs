@@ -16,7 +16,10 @@ fn on_first_route(rig: &mut Rig, model: &str, tokens: u64) -> Result<(), Refusal
 /// How many requests a client gets in the first second, minute, hour and day, if it always retries on time.
 fn admitted_by_period(rig: &mut Rig) -> [usize; 4] {
     let (start, mut times) = (rig.now, Vec::new());
-    while rig.now < start + Millis::DAY {
+    for _ in 0..20_000 {
+        if rig.now >= start + Millis::DAY {
+            break;
+        }
         match on_first_route(rig, "", 0) {
             Ok(()) => times.push(rig.now - start),
             Err(refusal) => rig.pass(refusal.wait.unwrap()),
@@ -111,11 +114,12 @@ fn the_sessions_preset_ends_at_30_idle_seconds_or_10_minutes_and_needs_no_heartb
 #[test]
 fn the_token_bucket_sustains_60_a_minute_after_a_burst_of_10() {
     let (mut rig, mut admitted) = (Rig::new(BUCKET), 0);
-    while rig.now <= START + Millis::HOUR {
+    // After the burst, each request is refused once.
+    for _ in 0..10 + 2 * 3600 {
         match on_first_route(&mut rig, "", 0) {
             Ok(()) => admitted += 1,
             Err(refusal) => rig.pass(refusal.wait.unwrap()),
         }
     }
-    assert_eq!(admitted, 3610);
+    assert_eq!((admitted, rig.now - START), (3610, Millis::HOUR));
 }

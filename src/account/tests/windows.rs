@@ -112,6 +112,7 @@ fn a_bucket_never_returns_what_refilling_has_paid_off() {
             let (exact, used) = (taken.iter().fold((0, 0), add).0, rig.used("main").as_u64().unwrap());
             assert!(used >= exact && used <= exact + exact / 20 + 200, "{used} against {exact}");
         }
+        assert!(rig.store.ring.borrow().values().all(|(_, entry)| entry.len() < 2000));
     });
 }
 

@@ -73,8 +73,10 @@ impl Judge {
         if !self.model.keys.contains(&admit.caller.id()) {
             return expect(reply, Code::InvalidApiKey);
         }
-        if self.model.holding().any(|job| job.id == id) {
-            return assert!(matches!(reply, Reply::Admitted(_)), "a repeat got {reply:?}");
+        if let Some(job) = self.model.holding().find(|job| job.id == id) {
+            let expected = (matches!(job.phase, Phase::Queued | Phase::Offered), job.session.is_some(), true);
+            let Reply::Admitted(grant) = reply else { panic!("a repeat got {reply:?}") };
+            return assert_eq!((grant.queued, grant.session.is_some(), grant.tight), expected);
         }
         let is_doubtful = !self.seen.insert(id) || id.time() <= self.floor || id.time().0.abs_diff(now.0) >= 30_000;
         if let Reply::Stale(_) = reply {
