@@ -103,8 +103,8 @@ impl World<'_> {
 
     fn admin(&mut self) -> Admin {
         match self.rng.u8(..20) {
-            0 => Admin::RevokeKey { id: key(self.newest_key.saturating_sub(2)).id() },
-            1..3 => {
+            0 if self.newest_key >= 2 => Admin::RevokeKey { id: key(self.newest_key - 2).id() },
+            0..3 => {
                 self.newest_key += u64::from(self.judge.model.keys.contains(&key(self.newest_key).id()));
                 Admin::AddKey { hash: key(self.newest_key), hint: String::new(), fields: json!({}) }
             }
