@@ -119,8 +119,13 @@ test('a mistake is refused by name, and changes nothing', async () => {
       assert.match(reply.error.message, cause);
     }
   }
-  for (const body of [[], 'text', 5]) assertError(await tryAdmin(weir, 'PUT', '/accounts/steady', body), 422, 'schema_mismatch');
-  assertError(await weir.client(weir.adminToken).send('PUT', '/admin/accounts/steady', '{"name":'), 400, 'invalid_json');
+  for (const body of [[], 'text', 5])
+    assertError(await tryAdmin(weir, 'PUT', '/accounts/steady', body), 422, 'schema_mismatch');
+  assertError(
+    await weir.client(weir.adminToken).send('PUT', '/admin/accounts/steady', '{"name":'),
+    400,
+    'invalid_json',
+  );
   assert.deepEqual(await weir.admin.get('/accounts/steady'), before);
   assertError(await tryAdmin(weir, 'GET', '/accounts/unborn'), 404, 'not_found');
 });
@@ -150,7 +155,7 @@ test('the list pages through every account once, in order, within a prefix', asy
   await Promise.all(['page', 'page.', 'page_1'].map((id) => weir.admin.put(pathOf(id), {})));
   const pagesOf = async (query) => {
     const pages = [];
-    for (let cursor = ''; cursor !== null; ) {
+    for (let cursor = ''; cursor !== null;) {
       const page = await weir.admin.get(`/accounts?${query}&cursor=${cursor}`);
       pages.push(page.data.map(({ id }) => id));
       cursor = page.next_cursor;
@@ -166,7 +171,12 @@ test('the list pages through every account once, in order, within a prefix', asy
 });
 
 test('a bad page size or cursor is refused by name', async () => {
-  for (const [param, value] of [['limit', 0], ['limit', 1001], ['limit', 'all'], ['cursor', '!']]) {
+  for (const [param, value] of [
+    ['limit', 0],
+    ['limit', 1001],
+    ['limit', 'all'],
+    ['cursor', '!'],
+  ]) {
     assertError(await tryAdmin(weir, 'GET', `/accounts?${param}=${value}`), 422, 'schema_mismatch', { param });
   }
 });
@@ -177,7 +187,12 @@ test('a deleted account is gone, and its keys stay dead when the id is used agai
   assert.equal((await weir.admin.delete('/accounts/doomed')).deleted, true);
   assertError(await acme.chat(), 401, 'invalid_api_key');
   assert.deepEqual(await idsWith('doomed'), []);
-  for (const [method, path] of [['GET', ''], ['DELETE', ''], ['POST', '/keys'], ['GET', '/refusals']]) {
+  for (const [method, path] of [
+    ['GET', ''],
+    ['DELETE', ''],
+    ['POST', '/keys'],
+    ['GET', '/refusals'],
+  ]) {
     assertError(await tryAdmin(weir, method, `/accounts/doomed${path}`), 404, 'not_found');
   }
   await weir.restart();

@@ -42,7 +42,10 @@ for (const [name, [text, headers]] of Object.entries(VARIETY)) {
     const outcome = async (body, init) => {
       const { status, headers: replied } = await (await weir.account()).post(CHAT, body, init);
       const { json, headers: sent } = origin.requests.at(-1);
-      const [isJson, left] = [/^application\/json/i.test(sent['content-type']), replied.get('x-ratelimit-remaining-tokens')];
+      const [isJson, left] = [
+        /^application\/json/i.test(sent['content-type']),
+        replied.get('x-ratelimit-remaining-tokens'),
+      ];
       return [status, left, json.messages, json.max_tokens, isJson, sent['content-encoding']];
     };
     const clean = await outcome(CLEAN, { headers: JSON_TYPE });
@@ -71,7 +74,12 @@ test('a body that cannot work, or could be read in two ways, is refused with its
 
 test('max_body holds to the byte, whether the body is whole, chunked or gzipped', async () => {
   const acme = await weir.account();
-  const forms = [[Buffer.from, JSON_TYPE], [chunked, JSON_TYPE], [gzipSync, GZIP], [(text) => chunked(gzipSync(text)), GZIP]];
+  const forms = [
+    [Buffer.from, JSON_TYPE],
+    [chunked, JSON_TYPE],
+    [gzipSync, GZIP],
+    [(text) => chunked(gzipSync(text)), GZIP],
+  ];
   for (const [encode, headers] of forms) {
     assert.equal((await acme.post(CHAT, encode(padded(1 << 20)), { headers })).status, 200);
     assert.equal(origin.requests.at(-1).body.length, 1 << 20);

@@ -42,7 +42,10 @@ async function usageOf(id, isWanted = () => true) {
 
 test('the directory lists the accounts', async () => {
   const { data } = await weir.admin.get('/accounts');
-  assert.deepEqual(data.map(({ id }) => id), ['acme', 'ops@example.com', 'paused', 'payer', 'repeater', 'studio']);
+  assert.deepEqual(
+    data.map(({ id }) => id),
+    ['acme', 'ops@example.com', 'paused', 'payer', 'repeater', 'studio'],
+  );
   assert.equal(data[0].name, 'Acme ✓');
 });
 
@@ -64,7 +67,12 @@ test('settings and overrides are as they were set', async () => {
 });
 
 test('credits, usage and the balance come back from the checkpoint and the journal after it', async () => {
-  assert.deepEqual(await ledgerOf('acme'), ['undo refund 1', 'gift grant 2.5', 'order-1 purchase 4', 'signup_grant grant 1']);
+  assert.deepEqual(await ledgerOf('acme'), [
+    'undo refund 1',
+    'gift grant 2.5',
+    'order-1 purchase 4',
+    'signup_grant grant 1',
+  ]);
   for (const id of Object.values(keyIds)) {
     const usage = await usageOf('acme', (row) => row.key_id === id && row.model === 'demo');
     assert.deepEqual(usage, { requests: 60, tokens: [6000, 2400, 1200], micros: 31_200 });
@@ -102,8 +110,14 @@ test('a deleted account does not get the signup grant twice', async () => {
 
 test('a Stripe payment is not credited again, and its refunds go on from where they were', async () => {
   assert.equal((await callers.payer.limits()).plan, 'pro');
-  for (const event of [checkoutEvent('payer', 'pi_1', 1000), refundEvent('pi_1', 1000, 600), checkoutEvent('payer', 'pi_2', 400)]) {
-    const reply = await weir.post('/webhooks/stripe', event, { headers: signatureOf(event, secrets.WEIR_STRIPE_SECRET) });
+  for (const event of [
+    checkoutEvent('payer', 'pi_1', 1000),
+    refundEvent('pi_1', 1000, 600),
+    checkoutEvent('payer', 'pi_2', 400),
+  ]) {
+    const reply = await weir.post('/webhooks/stripe', event, {
+      headers: signatureOf(event, secrets.WEIR_STRIPE_SECRET),
+    });
     assert.equal(reply.status, 200);
   }
   assert.deepEqual(await ledgerOf('payer'), [

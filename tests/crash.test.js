@@ -114,7 +114,8 @@ let [life, replies, isRunning] = [0, 0, true];
 function note(kind, reply) {
   replies++;
   // What counts is that each outcome occurs on state that has been through a crash.
-  if (life > 0) seen.add(`${kind}: ${reply.ok ? reply.status : [reply.error?.code, reply.error?.limit].join(' ').trim()}`);
+  if (life > 0)
+    seen.add(`${kind}: ${reply.ok ? reply.status : [reply.error?.code, reply.error?.limit].join(' ').trim()}`);
   return reply;
 }
 
@@ -162,7 +163,13 @@ function startLoad() {
     repeat('chat', 50, chat(wordy)),
     times(SLOTS + 3, () => repeat('job', 30, job(current))),
     times(SLOTS, () => repeat('job', 60, job(previous))),
-    times(2, () => repeat('job', 20, job(() => poor))),
+    times(2, () =>
+      repeat(
+        'job',
+        20,
+        job(() => poor),
+      ),
+    ),
     times(SESSIONS + 1, () => repeat('session', 30, session(current))),
     times(SESSIONS, () => repeat('session', 60, session(previous))),
     repeat('credit', 30, credit),
@@ -240,23 +247,29 @@ test(`${KILLS} kills under mixed load, with seed ${SEED}`, async (t) => {
   await t.test('each acknowledged credit is in the ledger once, and is not applied again', async () => {
     const { data } = await weir.admin.get(`/accounts/${poor.id}/ledger`);
     const entered = data.reverse().map(({ id, kind, amount_usd }) => ({ id, kind, amount_usd }));
-    assert.deepEqual(entered, credits.map(({ body }) => body));
+    assert.deepEqual(
+      entered,
+      credits.map(({ body }) => body),
+    );
     for (const { body } of credits.filter(({ attempts }) => attempts > 1)) {
       assert.equal((await weir.admin.post(`/accounts/${poor.id}/credits`, body)).applied, false);
     }
   });
 
-  await t.test('credits less usage equal the balance, and jobs cost between what was answered and what ran', async () => {
-    for (const caller of everyone) {
-      const { data: entries, balance } = await weir.admin.get(`/accounts/${caller.id}/ledger`);
-      const { data: rows } = await weir.admin.get(`/accounts/${caller.id}/usage`);
-      const spent = sum(rows, (row) => micros(row.cost_usd));
-      assert.equal(sum(entries, (entry) => micros(entry.amount_usd)) - spent, micros(balance));
-      assert.ok(balance >= 0, `${caller.id} has ${balance}`);
-      const [least, most] = [answeredJobs.get(caller) ?? 0, reached(caller, '/v1/jobs').length];
-      assert.ok(spent >= least * JOB_MICROS, `${spent} for ${least} answered jobs`);
-      if (caller === poor) assert.ok(least > 0 && spent <= most * JOB_MICROS, `${spent} for ${most} jobs`);
-    }
-  });
+  await t.test(
+    'credits less usage equal the balance, and jobs cost between what was answered and what ran',
+    async () => {
+      for (const caller of everyone) {
+        const { data: entries, balance } = await weir.admin.get(`/accounts/${caller.id}/ledger`);
+        const { data: rows } = await weir.admin.get(`/accounts/${caller.id}/usage`);
+        const spent = sum(rows, (row) => micros(row.cost_usd));
+        assert.equal(sum(entries, (entry) => micros(entry.amount_usd)) - spent, micros(balance));
+        assert.ok(balance >= 0, `${caller.id} has ${balance}`);
+        const [least, most] = [answeredJobs.get(caller) ?? 0, reached(caller, '/v1/jobs').length];
+        assert.ok(spent >= least * JOB_MICROS, `${spent} for ${least} answered jobs`);
+        if (caller === poor) assert.ok(least > 0 && spent <= most * JOB_MICROS, `${spent} for ${most} jobs`);
+      }
+    },
+  );
   t.diagnostic(`${replies} replies, ${credits.length} credits, ${jobs.orphans + sessions.orphans} orphans`);
 });

@@ -86,7 +86,13 @@ test('the keyboard alone signs in, makes an account and a key, and revokes it', 
 for (const colorScheme of ['light', 'dark']) {
   test(`on a phone in ${colorScheme}, long names cause no sideways scroll and all text is legible`, async (t) => {
     const long = `${colorScheme}${'W'.repeat(100)}`;
-    const account = await weir.account({ id: long, name: long, key: { name: long }, purchase: 1_000_000, plan: 'free' });
+    const account = await weir.account({
+      id: long,
+      name: long,
+      key: { name: long },
+      purchase: 1_000_000,
+      plan: 'free',
+    });
     await times(7, () => account.chat({ model: long }));
     await account.post('/v1/sessions', {});
     async function inspect(page) {
@@ -101,7 +107,8 @@ for (const colorScheme of ['light', 'dark']) {
     await shows(page.getByRole('link'), long);
     await inspect(page);
     await page.getByRole('link', { name: long }).tap();
-    for (const name of ['Latest refusals', 'Usage (UTC)', 'Keys', 'Open sessions']) await shows(panel(page, name), long);
+    for (const name of ['Latest refusals', 'Usage (UTC)', 'Keys', 'Open sessions'])
+      await shows(panel(page, name), long);
     await inspect(page);
     for (const name of ['Settings', 'Add credit', `Edit ${long}`, 'Delete account']) {
       await button(page, name).tap();

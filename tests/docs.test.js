@@ -24,11 +24,18 @@ test('every policy example loads, alone or added to the smallest one', async () 
 test('every error code is in the HTTP API', () => {
   const codes = [...read('src/policy/errors.rs').matchAll(/= \d{3} "\w+" "([\w.]+)"/g)].map(([, code]) => code);
   assert.ok(codes.length > 30);
-  assert.deepEqual(codes.filter((code) => !read('docs/http-api.md').includes(`\`${code}\``)), []);
+  assert.deepEqual(
+    codes.filter((code) => !read('docs/http-api.md').includes(`\`${code}\``)),
+    [],
+  );
 });
 
 test('every link leads to a file, and to a heading in it', () => {
-  const anchorOf = (heading) => heading.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-');
+  const anchorOf = (heading) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .replaceAll(' ', '-');
   for (const page of pages) {
     for (const [link, path, anchor] of read(page).matchAll(/\]\((?!http)([^#)]*)(?:#([^)]+))?\)/g)) {
       const file = path ? join(dirname(page), path) : page;

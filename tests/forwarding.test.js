@@ -49,7 +49,12 @@ test("the origin is told who is calling, and gets neither the key nor the caller
 
 test("another token_header carries the bare token, and the origin's URL may have a path", async (t) => {
   const policy = windowsPolicy({ tables: `[origin]\nurl = "${origin.url}/base/"\ntoken_header = "X-Origin-Key"` });
-  const other = await startWeir({ t, policy, origin, env: { WEIR_ORIGIN_TOKEN: 'secret', WEIR_ORIGIN_URL: undefined } });
+  const other = await startWeir({
+    t,
+    policy,
+    origin,
+    env: { WEIR_ORIGIN_TOKEN: 'secret', WEIR_ORIGIN_URL: undefined },
+  });
   await (await other.account()).chat({}, { headers: { 'x-origin-key': 'claimed' } });
   const [{ url, headers }] = origin.requests;
   assert.deepEqual([url, headers['x-origin-key'], headers.authorization], [`/base${CHAT}`, 'secret', undefined]);
@@ -60,7 +65,10 @@ test("the caller gets the origin's status, bytes and headers, less those meant f
   const headers = { 'set-cookie': ['a=1', 'b=2'], etag: '"v1"', 'x-weir-cost': '0', 'x-request-id': 'theirs' };
   origin.handler = (request, reply) => reply.writeHead(201, headers).end(request.body);
   const reply = await (await weir.account()).post('/v1/files/a', bytes);
-  assert.deepEqual([reply.status, reply.headers.getSetCookie(), reply.headers.get('etag')], [201, ['a=1', 'b=2'], '"v1"']);
+  assert.deepEqual(
+    [reply.status, reply.headers.getSetCookie(), reply.headers.get('etag')],
+    [201, ['a=1', 'b=2'], '"v1"'],
+  );
   assert.ok(reply.bytes.equals(bytes));
   assert.equal(reply.headers.get('x-weir-cost'), null);
   assert.match(reply.headers.get('x-request-id'), /^req_\w+$/);
@@ -68,7 +76,12 @@ test("the caller gets the origin's status, bytes and headers, less those meant f
 
 test('a redirect, an empty reply and a 4xx are passed back as they are', async () => {
   const acme = await weir.account();
-  for (const [status, text] of [[307, 'moved'], [204, ''], [404, 'no such file'], [422, '{"detail":"no"}']]) {
+  for (const [status, text] of [
+    [307, 'moved'],
+    [204, ''],
+    [404, 'no such file'],
+    [422, '{"detail":"no"}'],
+  ]) {
     origin.handler = (_, reply) => reply.writeHead(status, { location: '/v1/files/b' }).end(text);
     const reply = await acme.get('/v1/files/a');
     assert.deepEqual([reply.status, reply.text, reply.headers.get('location')], [status, text, '/v1/files/b']);
@@ -148,7 +161,10 @@ test("no spelling of a full route's path reaches the origin under a wider route"
   ];
   for (const path of sameRoute) assert.equal(await statusOf(path), 429, path);
   for (const path of noRoute) assert.equal(await statusOf(path), 404, path);
-  assert.deepEqual(origin.requests.map(({ url }) => url), [CHAT]);
+  assert.deepEqual(
+    origin.requests.map(({ url }) => url),
+    [CHAT],
+  );
 });
 
 test("no spelling of the admin API's path is forwarded", async () => {

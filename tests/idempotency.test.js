@@ -38,7 +38,10 @@ test('10 identical jobs at once make one job and one charge, and later repeats g
   assert.deepEqual([first.status, isReplay(first)], [201, false]);
   for (const key of ['once', '"once"']) {
     const again = await send(acme, { key });
-    assert.deepEqual([again.status, again.text, again.headers.get('x-job'), isReplay(again)], [201, first.text, 'made', true]);
+    assert.deepEqual(
+      [again.status, again.text, again.headers.get('x-job'), isReplay(again)],
+      [201, first.text, 'made', true],
+    );
     await weir.restart();
   }
   assert.deepEqual([await standing(acme), origin.requests.length], [ONE_JOB, 1]);
@@ -71,7 +74,10 @@ test("another body gets 409, and another account's or path's same key is unaffec
 test('a route that is not marked idempotent leaves the key to the origin', async () => {
   const acme = await weir.account();
   assert.ok(!(await times(2, () => send(acme, { path: '/plain' }))).some(isReplay));
-  assert.deepEqual(origin.requests.map(({ headers }) => headers['idempotency-key']), ['once', 'once']);
+  assert.deepEqual(
+    origin.requests.map(({ headers }) => headers['idempotency-key']),
+    ['once', 'once'],
+  );
 });
 
 test('an upload is the same body under a new boundary, and another with another file', async () => {
@@ -85,7 +91,11 @@ test('refusals and failures are not kept', async () => {
   const acme = await weir.account({ suspended: true });
   assert.equal((await send(acme)).status, 403);
   await weir.admin.put(`/accounts/${acme.id}`, { suspended: false });
-  for (const [status, seen] of [[500, 502], [400, 400], [200, 200]]) {
+  for (const [status, seen] of [
+    [500, 502],
+    [400, 400],
+    [200, 200],
+  ]) {
     origin.handler = answering({}, status);
     const reply = await send(acme);
     assert.deepEqual([reply.status, isReplay(reply)], [seen, false]);
@@ -96,7 +106,11 @@ test('refusals and failures are not kept', async () => {
 test('1 MiB is replayed whole; a stream or one byte more is not replayable, and is not run again', async () => {
   const bytes = randomBytes((1 << 20) + 1);
   const sized = (length) => (_, reply) => reply.end(bytes.subarray(0, length));
-  for (const [handler, isKept] of [[sized(1 << 20), true], [sized(), false], [dripping(['data: 1\n\n']), false]]) {
+  for (const [handler, isKept] of [
+    [sized(1 << 20), true],
+    [sized(), false],
+    [dripping(['data: 1\n\n']), false],
+  ]) {
     const acme = await weir.account();
     origin.handler = handler;
     const [first, again] = [await send(acme), await send(acme)];

@@ -19,12 +19,15 @@ test('an account holds 10,000 keys, lists them all, and takes another only for o
 
   const account = await weir.admin.get(`/accounts/${acme.id}`);
   const listed = account.keys;
-  for (let cursor = account.keys_next_cursor; cursor; ) {
+  for (let cursor = account.keys_next_cursor; cursor;) {
     const page = await weir.admin.get(`${path}?cursor=${cursor}`);
     listed.push(...page.data);
     cursor = page.next_cursor;
   }
-  assert.deepEqual(listed.map(({ id }) => id), minted.toSorted());
+  assert.deepEqual(
+    listed.map(({ id }) => id),
+    minted.toSorted(),
+  );
   assert.equal((await acme.chat()).status, 200);
 
   await times(2, () => weir.admin.delete(`${path}/${acme.keyId}`));

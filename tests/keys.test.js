@@ -19,11 +19,17 @@ test('a key is shown once, and is stored nowhere', async () => {
   const { key, ...record } = minted.json;
   assert.equal((await weir.client(key).chat()).status, 200);
   const { keys } = await weir.admin.get(`/accounts/${acme.id}`);
-  assert.deepEqual(keys.find(({ name }) => name === 'CI'), record);
+  assert.deepEqual(
+    keys.find(({ name }) => name === 'CI'),
+    record,
+  );
 
   const files = readdirSync(weir.state, { recursive: true }).filter((name) => /\.sqlite(-wal)?$/.test(name));
   const stored = Buffer.concat(files.map((name) => readFileSync(join(weir.state, name))));
-  assert.deepEqual([record.id, key, acme.key].map((text) => stored.includes(text)), [true, false, false]);
+  assert.deepEqual(
+    [record.id, key, acme.key].map((text) => stored.includes(text)),
+    [true, false, false],
+  );
 });
 
 test('the key is taken from any of its headers, and none of them reaches the origin', async () => {
@@ -45,7 +51,15 @@ test('a missing or forged key is refused without waking an account', async () =>
   const changed = (index) => key.slice(0, index) + (key[index] === 'A' ? 'B' : 'A') + key.slice(index + 1);
   const forged = [4, 30, key.length - 2].map(changed);
   const before = [(await weir.actor.counts()).commands, weir.origin.requests.length];
-  const misshapen = [undefined, 'wk1_', key.slice(0, -1), `${key}A`, `wt1_${key.slice(4)}`, 'sk-other', 'é'.repeat(600)];
+  const misshapen = [
+    undefined,
+    'wk1_',
+    key.slice(0, -1),
+    `${key}A`,
+    `wt1_${key.slice(4)}`,
+    'sk-other',
+    'é'.repeat(600),
+  ];
   for (const wrong of [...forged, ...misshapen]) {
     const reply = await weir.client(wrong).chat();
     assertError(reply, 401, 'invalid_api_key', { type: 'authentication_error' });

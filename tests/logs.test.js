@@ -7,7 +7,8 @@ import { tryAdmin, windowsPolicy } from './support/windows.js';
 const tables = '[keys]\nimported = true\n[models."*"]\nprice = { input = 1000, output = 2000 }';
 const env = { WEIR_ORIGIN_TOKEN: 'private-origin-token' };
 const weir = await startWeir({ policy: windowsPolicy({ tables }), analytics: true, env });
-const pointOf = (reply) => until(() => weir.dataPoints.find(({ blobs }) => blobs[0] === reply.headers.get('x-request-id')));
+const pointOf = (reply) =>
+  until(() => weir.dataPoints.find(({ blobs }) => blobs[0] === reply.headers.get('x-request-id')));
 
 test('an admitted request is logged with its tokens and cost, streamed or not, and as a data point', async () => {
   const acme = await weir.account({ grant: 10 });

@@ -15,7 +15,8 @@ const transcribe = (account, model, bytes) => account.post('/v1/audio/transcript
 const transcriptOf = (bytes) => `${bytes.length} bytes, SHA-256 ${createHash('sha256').update(bytes).digest('hex')}`;
 const modelOf = async (request) => request.json?.model ?? (await formOf(request)).get('model');
 const active = async (account) => [(await poolOf(account, 'groq')).active, (await poolOf(account, 'vertex')).active];
-const failing = (model, fail) => async (request, reply) => ((await modelOf(request)) === model ? fail : demo)(request, reply);
+const failing = (model, fail) => async (request, reply) =>
+  ((await modelOf(request)) === model ? fail : demo)(request, reply);
 
 test('the OpenAI SDK generates an image and speech, and its 20 MB file arrives unchanged', async () => {
   const acme = await weir.account();
@@ -23,7 +24,10 @@ test('the OpenAI SDK generates an image and speech, and its 20 MB file arrives u
   assert.match((await openai.images.generate({ prompt: 'a weir' })).data[0].b64_json, /^iVBOR/);
   const speech = await openai.audio.speech.create({ model: 'chirp', voice: 'alloy', input: 'Hello' });
   assert.deepEqual(Buffer.from(await speech.arrayBuffer()), silentWav());
-  const transcript = await openai.audio.transcriptions.create({ file: new File([bytes], 'a.wav'), model: 'transcribe' });
+  const transcript = await openai.audio.transcriptions.create({
+    file: new File([bytes], 'a.wav'),
+    model: 'transcribe',
+  });
   assert.deepEqual({ ...transcript }, { text: transcriptOf(bytes), model: 'whisper' });
   assert.deepEqual(await standing(acme), { requests: 3, tokens: 0, spent: 80_000, held: 0 });
 });
@@ -48,14 +52,21 @@ test('the model chooses the pool, from a form or JSON, by alias or by default', 
 test('broken multipart gets a 400 and holds nothing', async () => {
   const [acme, form] = [await weir.account(), new Response(upload('whisper'))];
   const [type, whole] = [form.headers.get('content-type'), Buffer.from(await form.arrayBuffer())];
-  for (const [body, declared] of [[whole.subarray(0, -20), type], [whole, `${type}x`], [whole, 'multipart/form-data']]) {
+  for (const [body, declared] of [
+    [whole.subarray(0, -20), type],
+    [whole, `${type}x`],
+    [whole, 'multipart/form-data'],
+  ]) {
     const reply = await acme.post('/v1/audio/transcriptions', body, { headers: { 'content-type': declared } });
     assertError(reply, 400, 'invalid_multipart');
   }
   assert.deepEqual([await standing(acme), origin.requests], [{ requests: 0, tokens: 0, spent: 0, held: 0 }, []]);
 });
 
-for (const [how, fail] of Object.entries({ 'answers 503': answering({}, 503), resets: (_, reply) => reply.destroy() })) {
+for (const [how, fail] of Object.entries({
+  'answers 503': answering({}, 503),
+  resets: (_, reply) => reply.destroy(),
+})) {
   test(`when the origin ${how}, the slot moves to the fallback, which gets the upload, for one charge`, async () => {
     const [acme, bytes] = [await weir.account(), randomBytes(3e6)];
     origin.handler = failing('turbo', fail);
@@ -73,7 +84,11 @@ for (const [how, fail] of Object.entries({ 'answers 503': answering({}, 503), re
 }
 
 test('a fallback is tried once, and not after a 4xx', async () => {
-  for (const [status, seen, tries] of [[500, 502, 2], [400, 400, 1], [429, 429, 1]]) {
+  for (const [status, seen, tries] of [
+    [500, 502, 2],
+    [400, 400, 1],
+    [429, 429, 1],
+  ]) {
     const acme = await weir.account();
     origin.reset();
     origin.handler = answering({}, status);
@@ -131,7 +146,10 @@ for (const [result, spent] of [
     assertError(await image(acme), 429, 'concurrent_limit_exceeded');
     assert.equal((await standing(acme)).held, 40_000);
     assertError(await settle({ outcome: 'finished' }), 422, 'schema_mismatch', { param: 'outcome' });
-    assert.deepEqual([(await settle(result)).json.applied, (await settle({ outcome: 'done' })).json.applied], [true, false]);
+    assert.deepEqual(
+      [(await settle(result)).json.applied, (await settle({ outcome: 'done' })).json.applied],
+      [true, false],
+    );
     assert.deepEqual(await standing(acme), { requests: 1, tokens: 0, spent, held: 0 });
     assert.equal((await image(acme)).status, 200);
   });

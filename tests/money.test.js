@@ -56,7 +56,10 @@ test('$1.00 admits 3 of 20 requests at once at $0.30, and leaves $0.10', async (
   weir.origin.release();
   assert.deepEqual(tally(await sending), { 200: 3, 402: 17 });
   assertError(refused[0], 402, 'insufficient_balance', { type: 'billing_error' });
-  assert.deepEqual([await money(acme), weir.origin.requests.length], [{ balance: 0.1, held: 0, purchased: 0, tier: 0 }, 3]);
+  assert.deepEqual(
+    [await money(acme), weir.origin.requests.length],
+    [{ balance: 0.1, held: 0, purchased: 0, tier: 0 }, 3],
+  );
 });
 
 test("a key's daily budget refuses with its wait, and leaves the other keys theirs", async () => {
@@ -75,12 +78,23 @@ test("a model's price overrides the route's, and a model with no price is not se
   const acme = await weir.account();
   await image(acme, { model: 'premium' });
   assertError(await acme.chat({ model: 'unlisted' }), 400, 'unknown_model', { param: 'model' });
-  assertError(await acme.post('/v1/images/generations', new URLSearchParams({ model: 'premium' })), 400, 'invalid_json');
+  assertError(
+    await acme.post('/v1/images/generations', new URLSearchParams({ model: 'premium' })),
+    400,
+    'invalid_json',
+  );
   assert.equal((await acme.limits()).balance, 0.5);
 });
 
 test('X-Weir-Cost sets the charge, and one that is no amount is ignored', async () => {
-  for (const [cost, balance] of Object.entries({ 0.012: 0.988, 0: 1, 1e-7: 0.999999, '-1': 0.7, NaN: 0.7, '1e99': 0.7 })) {
+  for (const [cost, balance] of Object.entries({
+    0.012: 0.988,
+    0: 1,
+    1e-7: 0.999999,
+    '-1': 0.7,
+    NaN: 0.7,
+    '1e99': 0.7,
+  })) {
     const acme = await weir.account();
     weir.origin.handler = answering({}, 200, { 'x-weir-cost': cost });
     const reply = await image(acme);

@@ -91,7 +91,9 @@ async function call(caller, id, { body, headers = {}, refusal, ...values } = {})
 
   const [success] = Object.keys(operation.responses).map(Number);
   const expected = refusal ?? success;
-  const reply = await (expected === 101 ? upgrade(caller, target) : caller.send(operation.method, target, body, { headers }));
+  const reply = await (expected === 101
+    ? upgrade(caller, target)
+    : caller.send(operation.method, target, body, { headers }));
   assert.equal(reply.status, expected, `${id}: ${reply.text}`);
   assertReply(operation, reply);
   if (!refusal) succeeded.add(id);
@@ -201,7 +203,10 @@ test('sessions', async () => {
 
 test("Stripe's webhook", async () => {
   const { id } = await weir.account();
-  for (const [body, used] of [[checkoutEvent(id, 'pi_1', 500), true], [stripeEvent('invoice.paid', {}), false]]) {
+  for (const [body, used] of [
+    [checkoutEvent(id, 'pi_1', 500), true],
+    [stripeEvent('invoice.paid', {}), false],
+  ]) {
     const { json } = await call(weir, 'receiveStripeEvent', { body, headers: signatureOf(body, STRIPE_SECRET) });
     assert.equal(json.used, used);
   }
@@ -236,7 +241,10 @@ test('every method that a path takes is described', async () => {
     if (own[0].responses[101] || path === '/admin') continue;
     const reply = await admin.send('OPTIONS', path.replaceAll(/[{}]/g, ''));
     assertReply(own[0], reply);
-    const allowed = reply.headers.get('allow').split(', ').filter((method) => method !== 'HEAD');
+    const allowed = reply.headers
+      .get('allow')
+      .split(', ')
+      .filter((method) => method !== 'HEAD');
     assert.deepEqual(allowed.sort(), own.map(({ method }) => method).sort(), path);
   }
 });
@@ -249,16 +257,27 @@ test('a field that is not described, or one that is missing, fails the check at 
     change(copy);
     assertFits(schema, copy, 'changed');
   };
-  assert.throws(changed((copy) => (copy.extra = 1)), /unevaluated/);
-  assert.throws(changed((copy) => (copy.usage.limits.rpm.extra = 1)), /unevaluated/);
-  assert.throws(changed((copy) => delete copy.held), /required/);
+  assert.throws(
+    changed((copy) => (copy.extra = 1)),
+    /unevaluated/,
+  );
+  assert.throws(
+    changed((copy) => (copy.usage.limits.rpm.extra = 1)),
+    /unevaluated/,
+  );
+  assert.throws(
+    changed((copy) => delete copy.held),
+    /required/,
+  );
 });
 
 test('every reference resolves, and every component is used', () => {
   const references = new Set(JSON.stringify(description).match(/#\/components\/[^"]+/g));
   for (const $ref of references) follow({ $ref });
   const { securitySchemes: _, ...components } = description.components;
-  const defined = Object.entries(components).flatMap(([kind, all]) => Object.keys(all).map((n) => `#/components/${kind}/${n}`));
+  const defined = Object.entries(components).flatMap(([kind, all]) =>
+    Object.keys(all).map((n) => `#/components/${kind}/${n}`),
+  );
   assert.deepEqual([...references].sort(), defined.sort());
 });
 

@@ -155,7 +155,11 @@ test('the timeout runs between chunks, not over the whole reply', async () => {
   assert.ok(reply.text.endsWith(DONE));
 });
 
-const BREAKS = { closes: (reply) => reply.destroy(), resets: (reply) => resetting(null, reply), 'falls silent': silent };
+const BREAKS = {
+  closes: (reply) => reply.destroy(),
+  resets: (reply) => resetting(null, reply),
+  'falls silent': silent,
+};
 
 for (const [how, breakOff] of Object.entries(BREAKS)) {
   test(`when the origin ${how} mid-stream, the stream breaks, and what was relayed counts but is free`, async () => {

@@ -93,7 +93,8 @@ test('a shared pool of 38 takes any mix of its routes and no 39th', async () => 
     origin.hold();
     const running = times(38, (index) => (index < videos ? video(acme) : image(acme)));
     await origin.received(38);
-    for (const send of [image, video]) assertError(await send(acme), 429, 'concurrent_limit_exceeded', { limit: 'media' });
+    for (const send of [image, video])
+      assertError(await send(acme), 429, 'concurrent_limit_exceeded', { limit: 'media' });
     origin.release();
     assert.deepEqual(tally(await running), { 200: 38 });
   }

@@ -17,7 +17,10 @@ async function numbers(account) {
   return [plan, limits.rps, limits.rpm, limits.rph, limits.rpd, limits.monthly_tokens];
 }
 
-for (const [plan, purchase, rpm] of [['free-trial', 0, 3], ['paid', 0.01, 6]]) {
+for (const [plan, purchase, rpm] of [
+  ['free-trial', 0, 3],
+  ['paid', 0.01, 6],
+]) {
   test(`${plan} gets 1 a second and ${rpm} in a minute of the clock, over the text routes, free of charge`, async () => {
     const acme = await weir.account({ purchase });
     assert.deepEqual(await numbers(acme), [plan, 1, rpm, null, null, null]);
@@ -25,10 +28,17 @@ for (const [plan, purchase, rpm] of [['free-trial', 0, 3], ['paid', 0.01, 6]]) {
     const paths = ['chat/completions', 'completions', 'responses', 'embeddings', 'messages'];
     for (let index = 0; index < rpm; index++) {
       await nextSecond();
-      const replies = await times(2, () => acme.post(`/v1/${paths[index % 5]}`, chatBody({ input: 'Hi', prompt: 'Hi' })));
+      const replies = await times(2, () =>
+        acme.post(`/v1/${paths[index % 5]}`, chatBody({ input: 'Hi', prompt: 'Hi' })),
+      );
       assert.deepEqual(tally(replies), { 200: 1, 429: 1 });
       const limit = index < rpm - 1 ? 'rps' : 'rpm';
-      assertError(replies.find(({ ok }) => !ok), 429, 'rate_limit_exceeded', { ...REFUSED, limit });
+      assertError(
+        replies.find(({ ok }) => !ok),
+        429,
+        'rate_limit_exceeded',
+        { ...REFUSED, limit },
+      );
     }
     await nextSecond();
     const refused = await acme.chat();
@@ -61,7 +71,10 @@ for (const [size, tokens, degraded] of [
     for (let sent = 0; sent < 49; sent++) assert.equal((await acme.chat()).status, 200);
     assert.deepEqual(await numbers(acme), [`unlimited-${size}`, null, null, null, null, tokens]);
     await acme.chat();
-    assert.deepEqual([await numbers(acme), (await acme.limits()).degraded], [[`basic-${size}`, ...degraded, tokens], true]);
+    assert.deepEqual(
+      [await numbers(acme), (await acme.limits()).degraded],
+      [[`basic-${size}`, ...degraded, tokens], true],
+    );
     await nextSecond();
     assert.deepEqual(tally(await times(3, () => acme.chat())), { 200: 1, 429: 2 });
     await weir.admin.put(`/accounts/${acme.id}`, { plan: size === '500m' ? 'enterprise' : 'unlimited-500m' });

@@ -40,7 +40,11 @@ test('a key creates 10 a minute, with the x-ratelimit headers alone', async () =
   for (let left = 9; left >= 0; left--) {
     const { headers, json } = await create(acme);
     const limits = Object.fromEntries([...headers].filter(([name]) => name.includes('ratelimit')));
-    assert.deepEqual(limits, { 'x-ratelimit-limit': '10', 'x-ratelimit-remaining': `${left}`, 'x-ratelimit-reset': '60' });
+    assert.deepEqual(limits, {
+      'x-ratelimit-limit': '10',
+      'x-ratelimit-remaining': `${left}`,
+      'x-ratelimit-reset': '60',
+    });
     await acme.delete(`/v1/sessions/${json.id}`);
   }
   assertError(await create(acme), 429, 'rate_limit_exceeded', { type: 'rate_limit' });
@@ -55,7 +59,10 @@ test('metadata is 8,192 bytes at most, and its only reserved key is debug_record
   assertError(await create(acme, { metadata: { '_avatar.debug_record': 'yes' } }), 422, 'schema_mismatch');
   await createSession(await weir.key(acme.id), sized(8192));
   const { socket, origin } = await openSession(weir, acme, { metadata: { '_avatar.debug_record': true } });
-  assert.deepEqual([origin.request.path, origin.request.headers['x-weir-session-flags']], ['/v1/realtime', '{"debug_record":true}']);
+  assert.deepEqual(
+    [origin.request.path, origin.request.headers['x-weir-session-flags']],
+    ['/v1/realtime', '{"debug_record":true}'],
+  );
   socket.close();
 });
 

@@ -15,8 +15,20 @@ const RPM = [30, 60, 120, 200, 300];
 const PER_MODEL = [25, 40, 80, 150, 200];
 const TPM = [200_000, 500_000, 2_000_000, 5_000_000, 10_000_000];
 const SINGLE = [200_000, 500_000, 1_000_000, 3_000_000, 10_000_000];
-const IMAGE = [[2, 6], [10, 30], [20, 60], [28, 84], [38, 114]];
-const VIDEO = [[0, 0], [4, 12], [8, 24], [10, 30], [38, 114]];
+const IMAGE = [
+  [2, 6],
+  [10, 30],
+  [20, 60],
+  [28, 84],
+  [38, 114],
+];
+const VIDEO = [
+  [0, 0],
+  [4, 12],
+  [8, 24],
+  [10, 30],
+  [38, 114],
+];
 const AUDIO = {
   groq: [1, 3, 8, 15, 30],
   openai: [1, 2, 4, 8, 18],
@@ -32,7 +44,13 @@ const JOBS = {
   groq: ['whisper-v3-turbo', 'transcribe', undefined].map(transcribe),
   openai: ['gpt-4o-mini-transcribe-2025-12-15', 'transcribe-quality'].map(transcribe),
   vertex: [transcribe('gemini-3-flash-audio')],
-  elevenlabs: ['eleven-multilingual-v2', 'eleven-turbo-v2', 'eleven-flash-v2', 'elevenlabs-music', 'elevenlabs-sfx'].map(speak),
+  elevenlabs: [
+    'eleven-multilingual-v2',
+    'eleven-turbo-v2',
+    'eleven-flash-v2',
+    'elevenlabs-music',
+    'elevenlabs-sfx',
+  ].map(speak),
   minimax: [
     ...['minimax-speech-hd', 'minimax-speech-turbo', 'minimax-music', 'minimax-music-pro'].map(speak),
     post('audio/voice-clone'),
@@ -77,7 +95,8 @@ for (const tier of DEPOSIT.keys()) {
   test(`tier ${tier}: the text routes share its requests a minute, by model and in all`, async () => {
     const acme = await atTier(tier);
     const paths = ['chat/completions', 'completions', 'responses', 'embeddings', 'messages'];
-    const text = (model) => (index) => acme.post(`/v1/${paths[index % 5]}`, chatBody({ model, input: 'Hi', prompt: 'Hi' }));
+    const text = (model) => (index) =>
+      acme.post(`/v1/${paths[index % 5]}`, chatBody({ model, input: 'Hi', prompt: 'Hi' }));
     assert.deepEqual(tally(await times(PER_MODEL[tier], text('one'))), { 200: PER_MODEL[tier] });
     const refused = await text('one')(0);
     assertError(refused, 429, 'rate_limit_exceeded', { limit: 'per_model_rpm' });
@@ -92,7 +111,9 @@ for (const tier of DEPOSIT.keys()) {
   test(`tier ${tier}: tokens in one request and in a minute`, async () => {
     const acme = await atTier(tier);
     const embed = (tokens) => acme.post('/v1/embeddings', { model: 'any', input: Array(tokens).fill(7) });
-    assertError(await acme.chat({ max_tokens: SINGLE[tier] }), 400, 'request_too_large', { limit: 'max_single_request' });
+    assertError(await acme.chat({ max_tokens: SINGLE[tier] }), 400, 'request_too_large', {
+      limit: 'max_single_request',
+    });
     origin.handler = answering(completion(chatUsage(TPM[tier] - 100, 0)));
     assert.equal((await acme.chat({ max_tokens: SINGLE[tier] - 50 })).status, 200);
     assertError(await embed(101), 429, 'rate_limit_exceeded', { limit: 'tpm' });
@@ -102,7 +123,13 @@ for (const tier of DEPOSIT.keys()) {
   test(`tier ${tier}: image and video slots and queues`, async () => {
     const acme = await atTier(tier);
     const mixed = (index) => (index % 3 ? image : video);
-    const pools = tier === 4 ? [['combined_media', IMAGE, mixed]] : [['image', IMAGE, () => image], ['video', VIDEO, () => video]];
+    const pools =
+      tier === 4
+        ? [['combined_media', IMAGE, mixed]]
+        : [
+            ['image', IMAGE, () => image],
+            ['video', VIDEO, () => video],
+          ];
     origin.hold();
     const running = [];
     for (const [pool, sizes, jobAt] of pools) {
@@ -142,7 +169,11 @@ test('an account has 3 realtime sessions over all models, of 30 minutes at most'
   assertError(await create({ max_duration_seconds: 1801 }), 400, 'cap_exceeded');
   const replies = await times(4, (index) => create({ model: `model-${index}` }));
   assert.deepEqual(tally(replies), { 201: 3, 429: 1 });
-  assertError(replies.find(({ ok }) => !ok), 429, 'too_many_sessions');
+  assertError(
+    replies.find(({ ok }) => !ok),
+    429,
+    'too_many_sessions',
+  );
   const { json } = replies.find(({ ok }) => ok);
   const lifetime = new Date(json.expires_at) - new Date(json.created_at);
   assert.deepEqual([lifetime, json.heartbeat_interval_seconds, json.max_duration_seconds], [300_000, 30, 1800]);

@@ -12,9 +12,11 @@ beforeEach(() => origin.reset());
 const MAX_AUDIO = 25 << 20;
 const speak = (account, fields = { text: 'Hello' }) => account.post('/v1/speak', fields);
 const converse = (account, turns, fields) => account.post('/v1/converse', { turns, ...fields });
-const talk = (count) => Array.from({ length: count }, (_, index) => ({ role: index % 2 ? 'assistant' : 'user', text: 'Hi' }));
+const talk = (count) =>
+  Array.from({ length: count }, (_, index) => ({ role: index % 2 ? 'assistant' : 'user', text: 'Hi' }));
 const spoken = (audio) => [{ role: 'user', audio }];
-const gauge = ({ headers }) => ['limit', 'remaining', 'reset'].map((name) => Number(headers.get(`x-ratelimit-${name}`)));
+const gauge = ({ headers }) =>
+  ['limit', 'remaining', 'reset'].map((name) => Number(headers.get(`x-ratelimit-${name}`)));
 /** Its bucket takes a minute to refill by one, so the counts stand still. */
 const slowAccount = (burst = 10) => weir.account({ key: { limits: { rpm: { max: 1, burst } } } });
 

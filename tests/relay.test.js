@@ -35,7 +35,8 @@ const EVENTS = textEvent('Hi') + usageEvent(321, 45) + DONE;
 const sending = (bytes, headers) => (_, reply) =>
   reply.writeHead(200, { ...headers, 'content-length': Buffer.byteLength(bytes) }).end(bytes);
 
-const openStream = async (account) => (await account.fetch(CHAT, { body: chatBody({ stream: true }) })).body.getReader();
+const openStream = async (account) =>
+  (await account.fetch(CHAT, { body: chatBody({ stream: true }) })).body.getReader();
 
 const ODD_FIELDS = '"seed" : 12345678901234567890123,\n\t"x":[1.0, 1e2, "\\u00e9é"], "messages":[]';
 

@@ -37,7 +37,10 @@ test('shadow mode forwards all that is valid, and logs what enforcing would have
 test('by default, a failing or silent actor means 503, logged at once, and nothing is spent', async (t) => {
   const weir = await startWith(t, 'actor_timeout = "1s"');
   const acme = await weir.account({ limits: { rpm: 1 } });
-  for (const [fault, cause] of [['fail', /injected fault/], ['hang', /no answer within 1000 ms/]]) {
+  for (const [fault, cause] of [
+    ['fail', /injected fault/],
+    ['hang', /no answer within 1000 ms/],
+  ]) {
     await weir.actor[fault]();
     const reply = await acme.chat();
     assertError(reply, 503, 'limiter_unavailable', { type: 'service_unavailable', retry_after: 1 });

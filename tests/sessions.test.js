@@ -209,10 +209,16 @@ test('the list is newest first, in pages, keeps ended sessions and shows no toke
   }
   const first = await acme.get('/v1/sessions');
   const second = await acme.get(`/v1/sessions?cursor=${first.json.next_cursor}`);
-  assert.deepEqual([...first.json.data, ...second.json.data].map(({ id }) => id), ids);
+  assert.deepEqual(
+    [...first.json.data, ...second.json.data].map(({ id }) => id),
+    ids,
+  );
   assert.deepEqual([first.json.data.length, second.json.next_cursor], [100, null]);
   assert.ok(!first.text.includes('token'));
-  assert.deepEqual((await acme.get('/v1/sessions?live=true')).json.data.map(({ id }) => id), [ids[0]]);
+  assert.deepEqual(
+    (await acme.get('/v1/sessions?live=true')).json.data.map(({ id }) => id),
+    [ids[0]],
+  );
 });
 
 test("another account's session is 404, and an admin can read it with its metadata", async () => {

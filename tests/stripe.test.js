@@ -22,7 +22,10 @@ const intentEvent = (id, metadata) => stripeEvent('payment_intent.succeeded', { 
 
 test('a $5 purchase sent twice, as two kinds of event, credits $5 once and lifts the tier at once', async () => {
   const [acme, intent] = [await weir.account(), newIntent()];
-  const events = [checkoutEvent(acme.id, intent, 500), intentEvent(intent, { weir_account: acme.id, weir_credits_usd: '5' })];
+  const events = [
+    checkoutEvent(acme.id, intent, 500),
+    intentEvent(intent, { weir_account: acme.id, weir_credits_usd: '5' }),
+  ];
   assert.deepEqual(tally(await times(4, (index) => deliver(events[index % 2]))), { 200: 4 });
   assert.equal((await acme.chat()).headers.get('x-weir-ratelimit-tier'), '1');
   assert.deepEqual(await books(acme), [5, 5, 1]);
@@ -33,7 +36,11 @@ test('a bad, old or missing signature changes nothing, and any one of several ma
   const acme = await weir.account();
   const event = checkout(acme);
   const signedAt = (timestamp) => ({
-    'stripe-signature': Stripe.webhooks.generateTestHeaderString({ payload: JSON.stringify(event), secret: SECRET, timestamp }),
+    'stripe-signature': Stripe.webhooks.generateTestHeaderString({
+      payload: JSON.stringify(event),
+      secret: SECRET,
+      timestamp,
+    }),
   });
   const old = signedAt(Math.floor(Date.now() / 1000) - 301);
   for (const headers of [{}, signatureOf(event, 'whsec_other'), signatureOf(checkout(acme), SECRET), old]) {

@@ -123,7 +123,10 @@ export function deliver(client, namespace, name, command, timeout, shared) {
   /** @type {(pause: number) => (error: unknown) => Promise<unknown> | void} */
   const retryAfter = (pause) => (error) => {
     if (Date.now() + pause > giveUp) return logError(`a settle for account ${name} could not be delivered: ${error}`);
-    return scheduler.wait(pause).then(attempt).catch(retryAfter(Math.min(pause * 2, LONGEST_PAUSE)));
+    return scheduler
+      .wait(pause)
+      .then(attempt)
+      .catch(retryAfter(Math.min(pause * 2, LONGEST_PAUSE)));
   };
   client.waitUntil(first.catch(retryAfter(250)));
   return first;

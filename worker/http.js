@@ -140,7 +140,7 @@ async function pour(pieces, stream) {
   const writer = stream.getWriter();
   pieces.reverse();
   try {
-    for (let piece; (piece = pieces.pop()); ) if (piece.length) await writer.write(piece);
+    for (let piece; (piece = pieces.pop());) if (piece.length) await writer.write(piece);
     await writer.close();
   } catch {
     // The origin has stopped reading; its reply, or the lack of one, says why.

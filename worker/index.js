@@ -100,5 +100,9 @@ export class Directory extends DurableObject {
 
 /** What this isolate's WASM has grown to, the most that it has held of request bodies at once, and what it awaits. */
 export function memoryUse() {
-  return { wasmBytes: wasm.memory_bytes(), peakBufferedBytes: wasm.peak_buffered_bytes(), openWaits: wasm.open_waits() };
+  return {
+    wasmBytes: wasm.memory_bytes(),
+    peakBufferedBytes: wasm.peak_buffered_bytes(),
+    openWaits: wasm.open_waits(),
+  };
 }

@@ -138,15 +138,14 @@ impl Account {
     }
 
     pub(super) fn money(&self) -> Json {
-        let books = &self.head.books;
-        json!({ "balance": books.balance.usd(), "held": self.leases.held().usd(), "lifetime_purchased": books.purchased.usd() })
+        let (books, held) = (&self.head.books, self.leases.held());
+        json!({ "balance": books.balance.usd(), "held": held.usd(), "lifetime_purchased": books.purchased.usd() })
     }
 
     /// Newest first.
     pub(super) fn list_credits(&self, cursor: &str) -> Step {
         let page = self.records.page::<Credit>(PREFIX, &read_cursor(cursor)?..END, PAGE)?;
-        let entry = |_: &str, Credit { id, kind, amount, at }: &Credit| json!({ "id": id, "kind": kind, "amount_usd": amount.usd(), "created_at": at.timestamp() });
-        Ok(Reply::Data(with(page.json(entry), self.money())))
+        Ok(Reply::Data(with(page.json(credit_row), self.money())))
     }
 
     /// Every hour that overlaps `from..to`, oldest first.
@@ -155,6 +154,10 @@ impl Account {
         let end = to.map_or(END.into(), |to| hour_key(to + Millis::HOUR - Millis(1)));
         Ok(Reply::Data(self.usage.page(&self.records, &start..&end, PAGE)?.json(usage_row)))
     }
+}
+
+fn credit_row(_: &str, Credit { id, kind, amount, at }: &Credit) -> Json {
+    json!({ "id": id, "kind": kind, "amount_usd": amount.usd(), "created_at": at.timestamp() })
 }
 
 fn usage_row(id: &str, totals: &Totals) -> Json {

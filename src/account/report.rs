@@ -51,7 +51,8 @@ impl Account {
         let pools = policy.pools.iter().filter_map(|pool| {
             let slots = terms.slots(&pool.name)?;
             let crowd = self.crowd(&terms, &slots);
-            let usage = json!({ "slots": slots.count, "active": crowd.active(), "queue": slots.queue, "queued": crowd.queued() });
+            let (active, queued) = (crowd.active(), crowd.queued());
+            let usage = json!({ "slots": slots.count, "active": active, "queue": slots.queue, "queued": queued });
             let shared = if slots.pool.name == pool.name { json!({}) } else { json!({ "use": slots.pool.name }) };
             Some((pool.name.clone(), with(usage, shared)))
         });

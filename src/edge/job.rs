@@ -185,7 +185,7 @@ impl Job {
         !must_hold || self.lease().is_none() || matches!(reply, Some(Err(_))) && !left.is_zero()
     }
 
-    /// Only the first call counts. Where the client's next request could be refused for this one, it waits for the actor.
+    /// Only the first call counts. Where the client's next request could be refused for it, it waits for the actor.
     pub async fn settle(&self, outcome: Outcome, reply: Option<KeptReply>) {
         let Some(lease) = self.lease.take() else { return };
         let (tokens, cost) = match outcome {

@@ -7,7 +7,7 @@ pub struct FieldRule {
     pub kind: FieldKind,
     /// Applies wherever the enclosing object is present.
     pub required: bool,
-    /// The most characters of a string, items of an array or object, or decoded bytes of a WAV; a number's largest value.
+    /// The most characters, items or decoded bytes; a number's largest value.
     pub cap: Option<Cap>,
     /// Bounds on a number's value, or on the size that `cap` measures.
     pub min: Option<f64>,

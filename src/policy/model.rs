@@ -34,7 +34,7 @@ pub fn fold(name: &str) -> String {
     name.trim().to_lowercase()
 }
 
-/// How closely a folded `pattern` covers a folded `name`: a full name beats every prefix, and a longer prefix a shorter.
+/// How closely a folded `pattern` covers a folded `name`: a full name beats a prefix, and a longer prefix a shorter.
 fn closeness(pattern: &str, name: &str) -> Option<usize> {
     match pattern.strip_suffix('*') {
         Some(prefix) => name.starts_with(prefix).then_some(prefix.len()),

@@ -52,7 +52,10 @@ export const shows = (locator, expected) => locator.filter({ hasText: expected }
 
 /** Waits until the meter reads `text`, such as "2 / 5". */
 export const reads = (page, name, text) =>
-  page.getByRole('meter', { name, exact: true }).and(page.locator(`[aria-valuetext="${text}"]`)).waitFor();
+  page
+    .getByRole('meter', { name, exact: true })
+    .and(page.locator(`[aria-valuetext="${text}"]`))
+    .waitFor();
 
 export const hasFocus = (locator) => locator.and(locator.page().locator(':focus')).waitFor();
 

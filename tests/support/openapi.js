@@ -40,7 +40,9 @@ ajv.addFormat('date-time', /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z$/);
 export function assertFits(schema, value, what) {
   const validate = ajv.compile(closed(schema));
   if (validate(value)) return;
-  const faults = validate.errors.map((error) => `${error.instancePath} ${error.message} ${JSON.stringify(error.params)}`);
+  const faults = validate.errors.map(
+    (error) => `${error.instancePath} ${error.message} ${JSON.stringify(error.params)}`,
+  );
   assert.fail(`${what}: ${faults.join('; ')}\n${JSON.stringify(value)}`);
 }
 

@@ -59,7 +59,8 @@ export function assertError(reply, status, code, fields = {}) {
 export const usedOf = async (caller, limit) => (await caller.limits()).usage.limits[limit].used;
 
 /** The requests of this caller's account that reached the origin. */
-export const forwarded = ({ origin }, { id }) => origin.requests.filter((sent) => sent.headers['x-weir-account'] === id);
+export const forwarded = ({ origin }, { id }) =>
+  origin.requests.filter((sent) => sent.headers['x-weir-account'] === id);
 
 /** An admin call that may fail. */
 export const tryAdmin = (weir, method, path, body) => read(weir.admin.send(method, path, body));

@@ -48,8 +48,8 @@ fn a_revoked_key_never_comes_back_and_leaves_the_list_after_30_days() {
 fn settings_read_back_as_they_were_set() {
     let mut rig = Rig::new(POLICY);
     let settings = json!({
-        "name": "Acme", "plan": "free", "tier_override": 0, "limits": { "rpm": 7 }, "pools": { "image": { "slots": 2 } },
-        "sessions": 5, "timeout": "90s", "suspended": false, "location_hint": "weur",
+        "name": "Acme", "plan": "free", "tier_override": 0, "limits": { "rpm": 7 }, "sessions": 5,
+        "pools": { "image": { "slots": 2 } }, "timeout": "90s", "suspended": false, "location_hint": "weur",
     });
     rig.configure(settings.clone());
     rig.pass(seconds(1));

@@ -78,7 +78,7 @@ pub async fn list(call: &Call) -> Handled {
         listings.insert(listings.partition_point(|earlier| earlier.id < listing.id), listing);
     }
     let next_cursor = listings.get(size).map(|listing| write_cursor(&listing.id));
-    let entry = |Listing { id, name, created_at }: &Listing| json!({ "id": id, "account": id, "name": name, "created_at": created_at });
+    let entry = |it: &Listing| json!({ "id": it.id, "account": it.id, "name": it.name, "created_at": it.created_at });
     let data: Json = listings.iter().take(size).map(entry).collect();
     Ok(call.json(200, &json!({ "object": "list", "data": data, "next_cursor": next_cursor })))
 }

@@ -1,4 +1,4 @@
-//! The real account and its storage under lost, repeated, late and reordered commands, crashes, clock steps and deploys.
+//! The account and its storage under lost, repeated, late and reordered commands, crashes, clock steps and deploys.
 
 mod judge;
 mod model;
