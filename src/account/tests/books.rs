@@ -166,6 +166,7 @@ fn a_payments_events_come_to_the_same_books_in_any_order_and_number() {
         rng.shuffle(&mut sent);
         let merge = |event| {
             known = known.merged(event);
+            assert_eq!(known.merged(event), known, "a repeat changes nothing");
             known.totals("pi_1")
         };
         let mut totals: Vec<_> = sent.iter().filter_map(merge).collect();
@@ -173,6 +174,18 @@ fn a_payments_events_come_to_the_same_books_in_any_order_and_number() {
         totals.into_iter().for_each(|(_, totals)| _ = rig.admin(Admin::SyncPayment(totals)));
         assert_eq!((rig.report("/balance"), rig.report("/lifetime_purchased")), (json!(6), json!(5)));
     });
+}
+
+#[test]
+fn each_held_job_keeps_its_own_result() {
+    let mut rig = Rig::new(POLICY);
+    let jobs = [0.25, 0.5].map(|cost| (rig.admit(priced(300_000)).unwrap(), cost));
+    for (lease, cost) in [jobs, jobs].concat() {
+        let result =
+            data(rig.admin(Admin::SettleJob { lease, fields: json!({ "outcome": "done", "cost_usd": cost }) }));
+        assert_eq!(result["cost_usd"], cost);
+    }
+    assert_eq!(rig.report("/balance"), 0.25);
 }
 
 #[test]

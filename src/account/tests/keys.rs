@@ -14,6 +14,7 @@ fn a_key_must_match_in_full_and_works_until_it_expires() {
     let mut rig = Rig::new(POLICY);
     let added = rig.add_key(1, json!({ "name": "web", "expires_at": START.0 / 1000 + 60 }));
     assert_eq!([&added["name"], &added["hint"], &added["expires_at"]], ["web", "hint", "2030-01-01T00:01:00Z"]);
+    assert_eq!(added["created_at"], "2030-01-01T00:00:00Z");
     rig.caller = KeyHash(key(1).0.replace("1", "2").replacen("2", "1", 1));
     assert_eq!(rig.run(Demand::default()).unwrap_err().message, "This API key is not valid.");
     rig.caller = key(1);
@@ -62,6 +63,13 @@ fn settings_read_back_as_they_were_set() {
 }
 
 #[test]
+fn a_callers_reads_come_with_its_standing() {
+    let mut rig = Rig::new(POLICY);
+    assert!(rig.answer(Command::Limits { caller: key(0) }).standing.is_some());
+    assert!(rig.answer(Command::Limits { caller: key(9) }).standing.is_none());
+}
+
+#[test]
 fn refusals_cost_one_write_a_minute_and_are_there_the_next_day() {
     let mut rig = Rig::new(POLICY);
     rig.run(under(&["rpm"])).unwrap();
@@ -78,6 +86,7 @@ fn refusals_cost_one_write_a_minute_and_are_there_the_next_day() {
     rig.restart();
     let listed = data(rig.admin(Admin::Refusals))["data"].clone();
     assert_eq!([&listed[0]["count"], &listed[0]["limit"], &listed[1]], [&json!(150), &json!("rpm"), &Json::Null]);
+    assert_eq!(listed[0]["shadow"], false);
 }
 
 #[test]

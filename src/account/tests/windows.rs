@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::account::cells::Cells;
+use crate::account::counter::{Counter, Shape};
+use crate::account::table::Journaled;
 use crate::policy::limit::Window;
 use fastrand::Rng;
 
@@ -196,6 +198,39 @@ fn a_count_carries_over_any_change_of_window() {
         assert_eq!(wait > Millis::MINUTE, to.contains("1h"), "{from} to {to}");
         rig.pass(wait);
         rig.run(tokens(9)).unwrap();
+    }
+}
+
+#[test]
+fn a_count_carried_into_a_longer_window_is_stored_at_once() {
+    let mut rig = Rig::new(&policy("count = 'tokens', per = '1m'", "10"));
+    rig.run(tokens(1)).unwrap();
+    rig.deploy(&policy("count = 'tokens', per = '1h'", "10"));
+    assert_eq!(rig.used("main"), 1);
+    rig.pass(seconds(120));
+    rig.restart();
+    assert_eq!(rig.used("main"), 1);
+}
+
+#[test]
+fn a_count_that_changes_window_twice_between_writes_is_stored_once() {
+    let [rolling, bucket] = [Window::Rolling, Window::Bucket].map(|kind| Shape::new(kind(Millis::HOUR), 10));
+    let mut counter = Counter::Unused;
+    counter.follow(rolling, START);
+    counter.take(START, 7);
+    let mut stored = counter.patch();
+    assert!([bucket, rolling].into_iter().all(|shape| counter.follow(shape, START + seconds(30))));
+    stored.merge(counter.patch());
+    assert_eq!(stored.used(), 7);
+}
+
+#[test]
+fn a_refusal_names_the_model_only_if_the_limit_counts_by_it() {
+    for (by, model, named) in [("model", "small", " for small"), ("model", "", ""), ("account", "small", "")] {
+        let mut rig = Rig::new(&policy(&format!("count = 'requests', per = '1m', by = '{by}'"), "2"));
+        let last = (0..3).map(|_| rig.run(Demand { model: model.into(), ..tokens(0) })).last().unwrap();
+        let message = format!("Your main limit of 2 requests per 1m{named} has no room for this request.");
+        assert_eq!(last.unwrap_err().message, message);
     }
 }
 
