@@ -65,7 +65,7 @@ fn settings_read_back_as_they_were_set() {
 #[test]
 fn a_callers_reads_come_with_its_standing() {
     let mut rig = Rig::new(POLICY);
-    assert!(rig.answer(Command::Limits { caller: key(0) }).standing.is_some());
+    assert_eq!(rig.answer(Command::Limits { caller: key(0) }).standing.unwrap().gauges[0].name, "rpm");
     assert!(rig.answer(Command::Limits { caller: key(9) }).standing.is_none());
 }
 

@@ -17,6 +17,7 @@ pub struct Memory {
     pub records: RefCell<BTreeMap<String, Record>>,
     pub ring: RefCell<BTreeMap<u64, (u64, String)>>,
     pub rows_written: Cell<usize>,
+    pub lookups: Cell<usize>,
 }
 
 impl Memory {
@@ -47,6 +48,7 @@ impl Memory {
 
 impl Store for Memory {
     fn get(&self, key: &str) -> Stored<Option<Record>> {
+        self.lookups.set(self.lookups.get() + 1);
         Ok(self.records.borrow().get(key).cloned())
     }
 
@@ -258,7 +260,8 @@ impl Rig {
 
     pub fn open_session(&mut self) -> LeaseId {
         let (lease, attempt) = (self.create_session().unwrap(), self.new_id());
-        assert!(matches!(self.socket(lease, SocketEvent::Connect { attempt }), Reply::Admitted(_)));
+        let connected = self.socket(lease, SocketEvent::Connect { attempt });
+        assert!(matches!(connected, Reply::Admitted(Grant { plan: Some(_), .. })));
         assert!(matches!(self.socket(lease, SocketEvent::Opened), Reply::Done));
         lease
     }

@@ -41,6 +41,17 @@ fn a_journal_entry_does_not_grow_with_the_window_or_the_history() {
 }
 
 #[test]
+fn a_warm_account_looks_nothing_up_and_a_read_leaves_nothing_to_store() {
+    let mut rig = Rig::new(POLICY);
+    rig.run(under(&["rpm"])).unwrap();
+    let before = rig.store.lookups.get();
+    (0..130).for_each(|_| rig.run(under(&["rpm"])).unwrap());
+    assert_eq!(rig.store.lookups.get(), before);
+    rig.apply(&Command::Limits { caller: key(0) });
+    assert!(!rig.account.has_changes());
+}
+
+#[test]
 fn counts_survive_being_dropped_from_the_cache_and_expire_from_storage() {
     let mut rig = Rig::new(POLICY);
     rig.configure(json!({ "limits": { "by_model": 1 } }));
