@@ -261,7 +261,7 @@ impl Rig {
     pub fn open_session(&mut self) -> LeaseId {
         let (lease, attempt) = (self.create_session().unwrap(), self.new_id());
         let connected = self.socket(lease, SocketEvent::Connect { attempt });
-        assert!(matches!(connected, Reply::Admitted(Grant { plan: Some(_), .. })));
+        assert!(matches!(connected, Reply::Admitted(Grant { plan: Some(_), session: Some(_), .. })));
         assert!(matches!(self.socket(lease, SocketEvent::Opened), Reply::Done));
         lease
     }

@@ -31,6 +31,16 @@ fn a_request_alone_writes_two_rows_and_a_batch_shares_one() {
 }
 
 #[test]
+fn waking_costs_no_checkpoint() {
+    let mut rig = Rig::new(POLICY);
+    (0..70).for_each(|_| rig.run(under(&["rpm"])).unwrap());
+    rig.restart();
+    let before = rig.store.rows_written.get();
+    rig.run(under(&["rpm"])).unwrap();
+    assert_eq!(rig.store.rows_written.get() - before, 2);
+}
+
+#[test]
 fn a_journal_entry_does_not_grow_with_the_window_or_the_history() {
     let mut rig = Rig::new(POLICY);
     for step in 0..5000 {
