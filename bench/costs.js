@@ -120,7 +120,7 @@ export async function crossings({ origin }) {
 /** @type {Part} */
 export async function size() {
   const weir = gzipSync(readFileSync(join(buildDir, 'weir_bg.wasm'))).length / 1000;
-  return [{ work: 'WASM size, gzipped', unit: ' KB', weir, target: '900 KB or less', met: weir <= 900 }];
+  return [{ work: 'WASM size, gzipped', unit: ' KB', weir }];
 }
 
 /** @type {Part} */

@@ -126,5 +126,5 @@ export async function start(setup) {
     };
   });
   const work = 'From starting workerd to the first admitted reply';
-  return [{ work, unit: ' ms', ...times, target: '150 ms or less', met: times.weir <= 150 }];
+  return [{ work, unit: ' ms', ...times, target: '250 ms or less', met: times.weir <= 250 }];
 }

@@ -21,16 +21,9 @@ const WASM_FEATURES = [
   'sign-ext',
   'simd',
 ];
-// Inlining any but small functions, and their default order, hide likenesses from gzip. Inlining costs 125 KB.
-const WASM_OPT_FLAGS = [
-  '-Oz',
-  '--one-caller-inline-max-function-size=24',
-  '--reorder-functions-by-name',
-  '--strip-debug',
-  '--strip-producers',
-  ...WASM_FEATURES.map((name) => `--enable-${name}`),
-];
+const WASM_OPT_FLAGS = ['-O3', '--strip-debug', '--strip-producers', ...WASM_FEATURES.map((name) => `--enable-${name}`)];
 const FAST_PROFILE = {
+  CARGO_PROFILE_RELEASE_OPT_LEVEL: '1',
   CARGO_PROFILE_RELEASE_LTO: 'off',
   CARGO_PROFILE_RELEASE_CODEGEN_UNITS: '64',
   CARGO_PROFILE_RELEASE_INCREMENTAL: 'true',
@@ -60,13 +53,13 @@ const WORKER = {
 };
 
 /**
- * It is never deployed, so it is built for speed, and only when it is wanted.
+ * It is never deployed, so it is built only when it is wanted.
  * @type {Product}
  */
 export const REPLAY = {
   name: 'the replay',
   folder: replayDir,
-  cargo: ['rustc', '--features', 'replay', ...(fast ? [] : ['--', '-C', 'opt-level=3'])],
+  cargo: ['build', '--features', 'replay'],
   bindgen: [...BINDGEN_FLAGS, '--remove-name-section'],
   assets: [],
 };
