@@ -1,4 +1,4 @@
-// The order of the folders in src/. docs/how-it-works.md says what each is for.
+// The order of the folders in src/. docs/internals/how-it-works.md says what each is for.
 
 /** @typedef {import('./rust-imports.js').Reference} Reference */
 

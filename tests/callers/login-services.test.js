@@ -11,7 +11,7 @@ const issuer = await startIssuer();
 const elliptic = issuer.keys[0];
 const rsa = await issuer.publish('RS256');
 
-const [, services] = /^## Login services$(.*?)^## /ms.exec(read('docs/sign-in.md'));
+const [, services] = /^## Login services$(.*?)^## /ms.exec(read('docs/guides/sign-in.md'));
 const [, tables] = /^```toml\n(.*?)^```/ms.exec(services);
 const policy = `version = 1
 routes.chat = { match = "POST /v1/chat/completions" }

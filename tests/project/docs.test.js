@@ -21,7 +21,7 @@ test('every error code is in the HTTP API', () => {
   const codes = [...source.matchAll(/= \d{3} "\w+" "([\w.]+)"/g)].map(([, code]) => code);
   assert.ok(codes.length > 30);
   assert.deepEqual(
-    codes.filter((code) => !read('docs/http-api.md').includes(`\`${code}\``)),
+    codes.filter((code) => !read('docs/reference/http-api.md').includes(`\`${code}\``)),
     [],
   );
 });

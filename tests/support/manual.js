@@ -10,6 +10,6 @@ const examplesOf = (page) => [...read(page).matchAll(/^```toml\n(.*?)^```/gms)].
 
 /** Each example as a whole policy: alone, or added to the smallest one. */
 export function policyExamples() {
-  const [smallest] = examplesOf('docs/policy.md');
+  const [smallest] = examplesOf('docs/reference/policy.md');
   return pages.flatMap(examplesOf).map((example) => (example.startsWith('version') ? example : smallest + example));
 }

@@ -1,4 +1,4 @@
-// Runs the commands of docs/tutorial.md as they are written, against the demo origin.
+// Runs the commands of docs/guides/tutorial.md as they are written, against the demo origin.
 import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
@@ -14,7 +14,7 @@ import { checkoutEvent, signatureOf } from '../support/stripe-event.js';
 import { client } from '../support/client.js';
 
 await setUpReplay();
-const blocks = [...read('docs/tutorial.md').matchAll(/^```sh\n(.*?)^```/gms)].map(([, text]) => text);
+const blocks = [...read('docs/guides/tutorial.md').matchAll(/^```sh\n(.*?)^```/gms)].map(([, text]) => text);
 
 test('the tutorial leads from an empty folder to a paying customer', async (t) => {
   const [install, write, serve, customer, look, tryOut, deploy, ...more] = blocks;
