@@ -20,6 +20,8 @@ pub mod policy;
 pub mod protocol;
 #[cfg(any(feature = "replay", test))]
 pub mod replay;
+#[cfg(any(feature = "replay", test))]
+pub mod sim;
 pub mod storage;
 #[cfg(test)]
 mod tests;

@@ -14,6 +14,7 @@ const LAYERS = [
   ['protocol'],
   MACHINES,
   ['meter'],
+  ['sim'],
   ['host'],
   ['overview', 'webhook'],
   ['actors'],
