@@ -6,10 +6,12 @@
 pub mod account;
 #[cfg(not(feature = "replay"))]
 mod actors;
+pub mod admin;
 pub mod base;
 pub mod directory;
 #[cfg(not(feature = "replay"))]
 mod edge;
+pub mod health;
 #[cfg(not(feature = "replay"))]
 mod host;
 pub mod lease;

@@ -7,7 +7,7 @@ use weir::base::id::LeaseId;
 use weir::base::units::Millis;
 use weir::policy::Policy;
 use weir::protocol::machine::Machine;
-use weir::protocol::upstream::{Acquire, Command, Outcome, Patience, Reply};
+use weir::protocol::upstream::{Acquire, Patience, UpstreamCommand, UpstreamOutcome, UpstreamReply};
 use weir::storage::store::{Record, Store, Stored};
 use weir::upstream::Upstream;
 use weir::window::amounts::Amounts;
@@ -56,7 +56,7 @@ impl Driver {
         Ok(Self { now: Millis::ZERO, upstream, received: Vec::new(), requests: 0 })
     }
 
-    fn ask(&mut self, command: &Command) -> Fallible<Reply> {
+    fn ask(&mut self, command: &UpstreamCommand) -> Fallible<UpstreamReply> {
         let reply = self.upstream.apply(command, START + self.now).map_err(|fault| fault.0)?;
         std::hint::black_box((self.upstream.commit(), self.upstream.timer(), self.upstream.take_woken()));
         Ok(reply)
@@ -80,20 +80,20 @@ impl Driver {
             patience: Patience::Queue,
             capacity: None,
         };
-        match self.ask(&Command::Acquire(acquire.into()))? {
-            Reply::Granted(_) => Ok((lease, true)),
-            Reply::Queued => Ok((lease, false)),
+        match self.ask(&UpstreamCommand::Acquire(acquire.into()))? {
+            UpstreamReply::Granted(_) => Ok((lease, true)),
+            UpstreamReply::Queued => Ok((lease, false)),
             other => Err(format!("a request got {other:?}").into()),
         }
     }
 
     /// Ends a job, and gives the one that takes its slot.
     pub fn settle(&mut self, lease: LeaseId) -> Fallible<Option<LeaseId>> {
-        self.ask(&Command::Settle { lease, outcome: Outcome::Done(one_request()), observed: None })?;
+        self.ask(&UpstreamCommand::Settle { lease, outcome: UpstreamOutcome::Done(one_request()), observed: None })?;
         let received = std::mem::take(&mut self.received);
-        match self.ask(&Command::Poll { edge: LeaseId::new(START, 0), received })? {
-            Reply::Waiting(_) => {}
-            Reply::Turns(turns) if matches!(turns[..], [(_, Ok(_))]) => self.received.push(turns[0].0),
+        match self.ask(&UpstreamCommand::Poll { edge: LeaseId::new(START, 0), received })? {
+            UpstreamReply::Waiting(_) => {}
+            UpstreamReply::Grants(turns) if matches!(turns[..], [(_, Ok(_))]) => self.received.push(turns[0].0),
             other => return Err(format!("one freed slot gave {other:?}").into()),
         }
         Ok(self.received.first().copied())
@@ -101,7 +101,7 @@ impl Driver {
 
     #[allow(dead_code, reason = "only long jobs need it")]
     pub fn renew(&mut self, lease: LeaseId) -> Fallible<()> {
-        self.ask(&Command::Renew { lease }).map(drop)
+        self.ask(&UpstreamCommand::Renew { lease }).map(drop)
     }
 }
 

@@ -12,6 +12,7 @@ const LAYERS = [
   ['window'],
   ['lease'],
   ['protocol'],
+  ['health', 'admin'],
   MACHINES,
   ['meter'],
   ['sim'],

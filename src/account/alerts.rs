@@ -1,13 +1,13 @@
 //! The alerts that an account raises.
 
-use super::admission::rules::{Part, rules};
+use super::admission::rules::{Subkey, rules};
 use super::records::key::ValidKey;
 use super::records::lease::State;
 use super::state::{Account, Use};
+use crate::admin::settings::Settings;
 use crate::base::units::{Micros, Millis};
 use crate::policy::limit::Scope;
 use crate::protocol::alerts::threshold::{Level, is_watched, unsettled};
-use crate::protocol::settings::Settings;
 use crate::storage::store::Stored;
 use serde_json::json;
 
@@ -49,7 +49,7 @@ impl Account {
         let model = self.counted_model(&used.model)?;
         let now = self.now();
         let limits = policy.limits.iter().filter(|limit| is_watched(limit) && limit.by != Scope::User);
-        for rule in rules(&effective, limits, &caller, Part { model, user: "" }) {
+        for rule in rules(&effective, limits, &caller, Subkey { model, user: "" }) {
             let key_id = rule.per_key.then_some(&used.key);
             let model = (rule.limit.by == Scope::Model).then_some(model);
             let level = Level {

@@ -44,14 +44,14 @@ impl Account {
     pub(super) fn authenticate(&mut self, principal: &Principal) -> Step<ValidKey> {
         let hash = match principal {
             Principal::Key(hash) => hash,
-            Principal::Visitor(visitor) => return Ok(self.welcome(visitor)?),
+            Principal::Token(token_caller) => return Ok(self.accept_token(token_caller)?),
         };
         let caller = self.caller_by_id(&hash.id())?;
         let is_same: bool = caller.key.hash.as_bytes().ct_eq(hash.0.as_bytes()).into();
         if is_same { Ok(caller) } else { Err(Refusal::invalid_key().into()) }
     }
 
-    /// The key behind a lease or a counter, which may be a visitor's.
+    /// The key behind a lease or a counter, which may be a token caller's.
     pub(super) fn holder(&mut self, id: &str) -> Stored<Option<Rc<Key>>> {
         if is_key_id(id) { self.key(id) } else { Ok(Some(Rc::default())) }
     }

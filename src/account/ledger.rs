@@ -4,6 +4,7 @@
 use super::records::books::{Payer, Totals};
 use super::records::lease::{Lease, State};
 use super::state::{Account, Step};
+use crate::admin::settings::read_time;
 use crate::base::code::Code;
 use crate::base::cursor::read_cursor;
 use crate::base::json::{with, without_nulls};
@@ -12,7 +13,6 @@ use crate::base::units::{Micros, Millis, Tokens};
 use crate::base::usage::Usage;
 use crate::policy::parse::node::Node;
 use crate::protocol::payment::PaymentTotals;
-use crate::protocol::settings::read_time;
 use crate::protocol::tally::Tally;
 use crate::protocol::verdict::Reply;
 use crate::storage::records::END;

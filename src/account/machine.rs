@@ -50,11 +50,11 @@ impl Machine for Account {
             // After the clock has stepped back, ours stands still until it catches up.
             *wait += self.now() - now;
         }
-        let Some(subject) = Subject::of(command) else { return Ok(Answer { reply, standing: None, released }) };
+        let Some(subject) = Subject::of(command) else { return Ok(Answer { reply, quota_status: None, released }) };
         if let Some(refusal) = reply.refusal().or(subject.complaint) {
             self.log_refusal(&subject, refusal)?;
         }
-        Ok(Answer { reply, standing: self.standing(&subject)?, released })
+        Ok(Answer { reply, quota_status: self.quota_status(&subject)?, released })
     }
 
     fn has_changes(&mut self) -> bool {
@@ -143,7 +143,7 @@ impl Account {
             Command::Socket { lease, event } => self.socket_event(*lease, event),
             Command::Sessions { caller, call } => {
                 self.authenticate(caller)?;
-                self.session_call(call, caller.visitor().map(|visitor| visitor.id.as_str()))
+                self.session_call(call, caller.token_caller().map(|token_caller| token_caller.id.as_str()))
             }
             Command::Admin(Admin::Configure { changes }) => self.configure(changes),
             Command::Admin(Admin::Restore(page)) => self.restore(page),
@@ -162,7 +162,7 @@ impl Account {
             Admin::Keys { cursor } => Ok(Reply::data(self.list_keys(cursor)?)),
             Admin::Credit { fields } => self.credit(fields),
             Admin::SyncPayment(payment) => Ok(self.sync_payment(payment)?),
-            Admin::SyncSubscription(standing) => Ok(self.sync_subscription(standing)?),
+            Admin::SyncSubscription(quota_status) => Ok(self.sync_subscription(quota_status)?),
             Admin::Ledger { cursor } => self.list_credits(cursor),
             Admin::Usage { from, to, cursor } => self.list_usage(*from, *to, cursor),
             Admin::Export { cursor } => self.export(cursor),

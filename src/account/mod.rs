@@ -19,7 +19,7 @@ mod state;
 mod subject;
 #[cfg(test)]
 pub(crate) mod tests;
+mod token_callers;
 mod unreported;
-mod visitors;
 
 pub use state::Account;

@@ -1,6 +1,6 @@
-//! An account's standing in full, for its own keys and for the admin.
+//! An account's limits and use in full, for its own keys and for the admin.
 
-use super::admission::rules::{Part, Rule, rules};
+use super::admission::rules::{Rule, Subkey, rules};
 use super::records::key::ValidKey;
 use super::state::{Account, Step};
 use crate::base::json::with;
@@ -84,10 +84,12 @@ impl Account {
         caller: Option<(&ValidKey, &str)>,
     ) -> Stored<Option<Json>> {
         let general = match caller {
-            Some((caller, user)) => rules(effective, [limit].into_iter(), caller, Part { model: "", user }),
-            None => {
-                effective.quota(limit).map(|quota| Rule::new(limit, quota, None, Part::default())).into_iter().collect()
-            }
+            Some((caller, user)) => rules(effective, [limit].into_iter(), caller, Subkey { model: "", user }),
+            None => effective
+                .quota(limit)
+                .map(|quota| Rule::new(limit, quota, None, Subkey::default()))
+                .into_iter()
+                .collect(),
         };
         let mut meters = Vec::new();
         for rule in &general {
@@ -106,7 +108,7 @@ impl Account {
                 let id = id.trim_end_matches('/');
                 let Some(key) = self.holder(id)? else { continue };
                 let Some(quota) = effective.key_quota(limit, &key.limits) else { continue };
-                meters.push((Some(id.into()), self.meter(&Rule::new(limit, quota, Some(id), Part::default()))?));
+                meters.push((Some(id.into()), self.meter(&Rule::new(limit, quota, Some(id), Subkey::default()))?));
             }
         }
         let heading = match limit.by {

@@ -2,8 +2,8 @@
 
 use super::records::books::Books;
 use super::state::{Account, Step};
+use crate::admin::settings::{Registration, Settings};
 use crate::protocol::session::Reason;
-use crate::protocol::settings::{Registration, Settings};
 use crate::protocol::verdict::Reply;
 use crate::storage::records::Records;
 use crate::storage::store::Stored;
@@ -22,7 +22,7 @@ impl Account {
         if let Some(settings) = &self.settings {
             self.records.put(RECORD.into(), settings, None);
         }
-        self.has_unsaved_visit = false;
+        self.has_unsaved_claim = false;
     }
 
     /// The admin's edge lists the account, even if it is a guest's.

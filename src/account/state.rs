@@ -8,6 +8,7 @@ use super::records::lease::Leases;
 use super::records::model_names::ModelNames;
 use super::records::refusal_log::RefusalLog;
 use super::records::retries::Retries;
+use crate::admin::settings::Settings;
 use crate::base::code::Code;
 use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
@@ -15,7 +16,6 @@ use crate::base::units::Millis;
 use crate::lease::seen::Seen;
 use crate::policy::Policy;
 use crate::protocol::alerts::outbox::Outbox;
-use crate::protocol::settings::Settings;
 use crate::protocol::tally::Booking;
 use crate::protocol::verdict::Reply;
 use crate::storage::journal::{Journal, Part};
@@ -38,8 +38,8 @@ pub struct Account {
     pub(super) outbox: Outbox,
     /// What the step in hand has counted, for alerts.
     pub(super) uses: Vec<Use>,
-    /// A visitor has changed the settings, so far only in memory.
-    pub(super) has_unsaved_visit: bool,
+    /// A token caller has changed the settings, so far only in memory.
+    pub(super) has_unsaved_claim: bool,
     /// For a guest: when its storage may be no longer needed.
     pub(super) review_at: Option<Millis>,
     pub(super) keys: HashMap<String, Rc<Key>>,
@@ -67,7 +67,7 @@ impl Account {
             reviewed_at: None,
             outbox: Outbox::default(),
             uses: Vec::new(),
-            has_unsaved_visit: false,
+            has_unsaved_claim: false,
             review_at: None,
             keys: HashMap::new(),
             leases: Leases::default(),

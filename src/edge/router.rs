@@ -58,9 +58,9 @@ async fn respond(request: Rc<Request>) -> JsResponse {
     };
     request.log.status(response.status);
     response.headers.add("x-request-id", &request.id);
-    if let Some(standing) = &response.standing {
-        request.log.standing(standing);
-        rate_headers::add(&mut response.headers, &request.config.policy, standing, request.started);
+    if let Some(quota_status) = &response.quota_status {
+        request.log.quota_status(quota_status);
+        rate_headers::add(&mut response.headers, &request.config.policy, quota_status, request.started);
     }
     cors::add(&mut response.headers, &request, target.audience());
     response.into_js()
@@ -68,7 +68,7 @@ async fn respond(request: Rc<Request>) -> JsResponse {
 
 async fn reject(request: &Rc<Request>, target: &Target<'_>, mut rejection: Rejection) -> Response {
     body::discard(request, target.max_body()).await;
-    if let Lookup::Pending { model } = &rejection.standing
+    if let Lookup::Pending { model } = &rejection.quota_status
         && target.takes_keys()
         && let Ok(caller) = auth::identify_on(request, target.limited_by().unwrap_or_default().0).await
     {
@@ -80,7 +80,7 @@ async fn reject(request: &Rc<Request>, target: &Target<'_>, mut rejection: Rejec
                 if let (Reply::Refused(bad_key), false) = (answer.reply, is_about_path) {
                     rejection.refusal = bad_key;
                 }
-                rejection.standing = Lookup::Done(answer.standing.map(Rc::new));
+                rejection.quota_status = Lookup::Done(answer.quota_status.map(Rc::new));
             }
             Err(throttled) if throttled.refusal.code == Code::RateLimitExceeded => rejection = *throttled,
             Err(_) => {}

@@ -40,7 +40,7 @@ pub enum Command {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         slots: Vec<HeldSlot>,
     },
-    /// Checks a key and reads its standing, spending nothing. `complaint` is the edge's own refusal, for the record.
+    /// Checks a key and reads its quota status, spending nothing. `complaint` is the edge's own refusal, for the record.
     Peek {
         caller: Principal,
         route: String,

@@ -13,17 +13,17 @@ const KEY_ID_PREFIX: &str = "key_";
 #[serde(transparent)]
 pub struct KeyHash(pub String);
 
-/// A key travels as a string, and a visitor as an object.
+/// A key travels as a string, and a token caller as an object.
 #[derive(Clone, Debug, Serialize)]
 #[serde(untagged)]
 pub enum Principal {
     Key(KeyHash),
-    Visitor(Box<Visitor>),
+    Token(Box<TokenCaller>),
 }
 
 /// A caller with a login token or with nothing. The edge has checked it, and the account takes its word.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Visitor {
+pub struct TokenCaller {
     /// It stands wherever a key's id does.
     pub id: String,
     pub plan: Option<String>,
@@ -36,7 +36,7 @@ impl KeyHash {
     }
 }
 
-/// As against a visitor's.
+/// As against a token caller's.
 pub fn is_key_id(id: &str) -> bool {
     id.starts_with(KEY_ID_PREFIX)
 }
@@ -51,7 +51,7 @@ impl Principal {
     pub fn id(&self) -> String {
         match self {
             Self::Key(hash) => hash.id(),
-            Self::Visitor(visitor) => visitor.id.clone(),
+            Self::Token(token_caller) => token_caller.id.clone(),
         }
     }
 
@@ -59,12 +59,12 @@ impl Principal {
     pub fn fingerprint(&self) -> &str {
         match self {
             Self::Key(hash) => &hash.0,
-            Self::Visitor(visitor) => &visitor.id,
+            Self::Token(token_caller) => &token_caller.id,
         }
     }
 
-    pub fn visitor(&self) -> Option<&Visitor> {
-        if let Self::Visitor(visitor) = self { Some(visitor) } else { None }
+    pub fn token_caller(&self) -> Option<&TokenCaller> {
+        if let Self::Token(token_caller) = self { Some(token_caller) } else { None }
     }
 }
 
@@ -89,7 +89,7 @@ impl<'de> de::Visitor<'de> for EitherForm {
     type Value = Principal;
 
     fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        formatter.write_str("a key's hash or a visitor")
+        formatter.write_str("a key's hash or a token caller")
     }
 
     fn visit_str<E>(self, hash: &str) -> Result<Principal, E> {
@@ -97,6 +97,6 @@ impl<'de> de::Visitor<'de> for EitherForm {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<Principal, A::Error> {
-        Deserialize::deserialize(MapAccessDeserializer::new(fields)).map(Principal::Visitor)
+        Deserialize::deserialize(MapAccessDeserializer::new(fields)).map(Principal::Token)
     }
 }

@@ -11,7 +11,7 @@ use serde_json::Value as Json;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Command {
+pub enum UpstreamCommand {
     Acquire(Box<Acquire>),
     /// One long poll for all the waiters of an isolate. A turn is given again until it is among the `received`.
     Poll {
@@ -28,7 +28,7 @@ pub enum Command {
     },
     Settle {
         lease: LeaseId,
-        outcome: Outcome,
+        outcome: UpstreamOutcome,
         observed: Option<Observation>,
     },
     /// For the admin API. `capacity` is as in [`Acquire`].
@@ -61,7 +61,7 @@ pub struct Acquire {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub avoid: Vec<String>,
     pub patience: Patience,
-    /// Sent after [`Reply::Undefined`]. It counts only where the actor's own policy lacks the upstream.
+    /// Sent after [`UpstreamReply::Undefined`]. It counts only where the actor's own policy lacks the upstream.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub capacity: Option<Capacity>,
 }
@@ -79,7 +79,7 @@ pub enum Patience {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum UpstreamOutcome {
     /// Never sent: everything is returned.
     Left,
     /// It also ends a job that is held; with the default amounts, leaving its counts as they are.
@@ -103,12 +103,13 @@ pub enum Observation {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reply {
-    Granted(Grant),
-    /// Its turn will come through [`Command::Poll`].
+pub enum UpstreamReply {
+    Granted(UpstreamGrant),
+    /// Its turn will come through [`UpstreamCommand::Poll`].
     Queued,
     /// To one that does not queue. Nothing is kept.
-    NoRoom {
+    #[serde(rename = "no_room")]
+    NoCapacity {
         is_healthy: bool,
     },
     Refused(Refusal),
@@ -117,7 +118,8 @@ pub enum Reply {
     /// The actor's policy is an older one, without this upstream. Ask again with its capacity, and a new lease id.
     Undefined,
     /// Giving a granted turn renews its lease.
-    Turns(Vec<(LeaseId, Result<Grant, Refusal>)>),
+    #[serde(rename = "turns")]
+    Grants(Vec<(LeaseId, Result<UpstreamGrant, Refusal>)>),
     /// No turn has come. The actor keeps this reply back for that long, or until one does.
     Waiting(Millis),
     /// The lease holds nothing any more.
@@ -128,30 +130,31 @@ pub enum Reply {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Grant {
+pub struct UpstreamGrant {
     /// The name of its secret.
     pub credential: String,
     /// What it holds could not turn its caller's next request away, so the reply's end need not wait for the settle.
-    pub is_roomy: bool,
+    #[serde(rename = "is_roomy")]
+    pub has_headroom: bool,
     /// What enforcing would have said, in shadow mode.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shadowed: Option<Refusal>,
 }
 
-impl Reply {
+impl UpstreamReply {
     /// Every refusal that it carries.
     pub fn refusals_mut(&mut self) -> impl Iterator<Item = &mut Refusal> {
         let (own, turns) = match self {
             Self::Refused(refusal) => (Some(refusal), None),
-            Self::Turns(turns) => (None, Some(turns)),
+            Self::Grants(turns) => (None, Some(turns)),
             _ => (None, None),
         };
         own.into_iter().chain(turns.into_iter().flatten().filter_map(|(_, turn)| turn.as_mut().err()))
     }
 }
 
-impl Message for Command {
-    type Answer = Reply;
+impl Message for UpstreamCommand {
+    type Answer = UpstreamReply;
 
     fn is_batchable(&self) -> bool {
         !matches!(self, Self::Poll { .. } | Self::Report { .. })
@@ -166,12 +169,12 @@ impl Message for Command {
     }
 }
 
-impl Renewable for Command {
+impl Renewable for UpstreamCommand {
     fn renew(lease: LeaseId) -> Self {
         Self::Renew { lease }
     }
 
-    fn is_renewed(answer: &Reply) -> bool {
-        matches!(answer, Reply::Done)
+    fn is_renewed(answer: &UpstreamReply) -> bool {
+        matches!(answer, UpstreamReply::Done)
     }
 }

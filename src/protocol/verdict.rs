@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 pub struct Answer {
     pub reply: Reply,
     /// For a command from a valid key.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub standing: Option<Standing>,
+    #[serde(rename = "standing", skip_serializing_if = "Option::is_none")]
+    pub quota_status: Option<QuotaStatus>,
     /// The upstreams' leases of the held jobs that this command has ended, for the edge to settle.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub released: Vec<HeldSlot>,
@@ -84,7 +84,8 @@ pub struct Grant {
     /// It has a place in the queue, and must wait for a slot.
     pub queued: bool,
     /// The caller's next request could be refused for what this one holds, so the reply's end waits for the settle.
-    pub tight: bool,
+    #[serde(rename = "tight")]
+    pub near_limit: bool,
     /// Its share of an upstream, if that is not 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub weight: Option<u64>,
@@ -96,7 +97,7 @@ pub struct Grant {
     pub shadowed: Option<Refusal>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session: Option<Box<Session>>,
-    /// For a session's socket, which comes with no key and so gets no standing.
+    /// For a session's socket, which comes with no key and so gets no quota status.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub plan: Option<String>,
 }
@@ -126,7 +127,7 @@ impl KeptReply {
 /// What the rate-limit headers are made from.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Standing {
+pub struct QuotaStatus {
     pub plan: String,
     pub tier: Option<usize>,
     pub gauges: Vec<Gauge>,

@@ -14,7 +14,7 @@ use crate::policy::Policy;
 use crate::policy::model::fold;
 use crate::protocol::command::{Admit, Command, Outcome};
 use crate::protocol::machine::Machine;
-use crate::protocol::principal::{Principal, Visitor, sharing_name};
+use crate::protocol::principal::{Principal, TokenCaller, sharing_name};
 use crate::protocol::upstream::{self, Acquire, Patience};
 use crate::protocol::verdict::Reply;
 use crate::storage::store::{Fault, Stored};
@@ -73,7 +73,7 @@ enum Progress {
 /// What came of trying a job's gates.
 enum Attempt {
     Accepted(Progress),
-    Denied(upstream::Reply),
+    Denied(upstream::UpstreamReply),
 }
 
 pub struct Simulation {
@@ -129,8 +129,8 @@ impl Simulation {
             }
         };
         order.demand.user = name(row.user).into();
-        // The account takes a visitor on trust, and counts it as it does a key.
-        let caller = Principal::Visitor(Visitor { id: row.key.to_string(), plan: None, is_guest: false }.into());
+        // The account takes a token caller on trust, and counts it as it does a key.
+        let caller = Principal::Token(TokenCaller { id: row.key.to_string(), plan: None, is_guest: false }.into());
         self.last_job += 1;
         let mut job = Box::new(Job {
             number: self.last_job,
@@ -232,7 +232,7 @@ impl Simulation {
         for (index, (gate, lease)) in job.permits.iter().enumerate() {
             match job.stage {
                 Stage::Placing if index + 1 == job.permits.len() => self.upstreams.poll(gate, self.now)?,
-                _ => _ = self.upstreams.ask(gate, &upstream::Command::Renew { lease: *lease }, self.now)?,
+                _ => _ = self.upstreams.ask(gate, &upstream::UpstreamCommand::Renew { lease: *lease }, self.now)?,
             }
         }
         Ok(Progress::Waits(left.min(RENEWAL_INTERVAL)))
@@ -246,10 +246,10 @@ impl Simulation {
             self.aim(job, rank);
             match self.enter(job, Patience::Now)? {
                 Attempt::Accepted(progress) => return Ok(progress),
-                Attempt::Denied(upstream::Reply::NoRoom { .. }) => first_full = first_full.or(Some(rank)),
+                Attempt::Denied(upstream::UpstreamReply::NoCapacity { .. }) => first_full = first_full.or(Some(rank)),
                 Attempt::Denied(_) => {}
             }
-            self.settle_permits(job, upstream::Outcome::Left)?;
+            self.settle_permits(job, upstream::UpstreamOutcome::Left)?;
         }
         self.aim(job, first_full.unwrap_or(0));
         self.enter_or_refuse(job)
@@ -265,7 +265,7 @@ impl Simulation {
     fn enter_or_refuse(&mut self, job: &mut Job) -> Stored<Progress> {
         Ok(match self.enter(job, Patience::Queue)? {
             Attempt::Accepted(progress) => progress,
-            Attempt::Denied(upstream::Reply::Refused(refusal)) => Progress::Refused(refusal),
+            Attempt::Denied(upstream::UpstreamReply::Refused(refusal)) => Progress::Refused(refusal),
             Attempt::Denied(_) => Progress::Refused(Refusal::unavailable()),
         })
     }
@@ -289,9 +289,9 @@ impl Simulation {
                 patience,
                 capacity: None,
             };
-            match self.upstreams.ask(&gate, &upstream::Command::Acquire(acquire.into()), self.now)? {
-                upstream::Reply::Granted(_) => job.permits.push((gate, lease)),
-                upstream::Reply::Queued => {
+            match self.upstreams.ask(&gate, &upstream::UpstreamCommand::Acquire(acquire.into()), self.now)? {
+                upstream::UpstreamReply::Granted(_) => job.permits.push((gate, lease)),
+                upstream::UpstreamReply::Queued => {
                     job.permits.push((gate, lease));
                     job.stage = Stage::Placing;
                     return Ok(Attempt::Accepted(Progress::Waits(RENEWAL_INTERVAL)));
@@ -314,20 +314,24 @@ impl Simulation {
             }
             Progress::Refused(refusal) => {
                 self.outcomes(&job)?.refuse(&refusal);
-                (Outcome::Left, upstream::Outcome::Left)
+                (Outcome::Left, upstream::UpstreamOutcome::Left)
             }
             Progress::Done { wait } => {
                 self.outcomes(&job)?.admit(wait, usage.total(), cost);
-                (job.order.outcome(), upstream::Outcome::Done(Amounts::of_request(&usage, cost)))
+                (job.order.outcome(), upstream::UpstreamOutcome::Done(Amounts::of_request(&usage, cost)))
             }
         };
         self.settle_permits(&mut job, at_upstream)?;
         self.ask(&job, &Command::settle(job.lease(), at_account)).map(drop)
     }
 
-    fn settle_permits(&mut self, job: &mut Job, outcome: upstream::Outcome) -> Stored<()> {
+    fn settle_permits(&mut self, job: &mut Job, outcome: upstream::UpstreamOutcome) -> Stored<()> {
         for (gate, lease) in job.permits.drain(..) {
-            self.upstreams.ask(&gate, &upstream::Command::Settle { lease, outcome, observed: None }, self.now)?;
+            self.upstreams.ask(
+                &gate,
+                &upstream::UpstreamCommand::Settle { lease, outcome, observed: None },
+                self.now,
+            )?;
         }
         Ok(())
     }

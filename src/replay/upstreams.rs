@@ -7,7 +7,7 @@ use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::policy::upstream::ORIGIN;
 use crate::protocol::machine::Machine;
-use crate::protocol::upstream::{Command, Reply};
+use crate::protocol::upstream::{UpstreamCommand, UpstreamReply};
 use crate::storage::store::{Fault, Stored};
 use crate::upstream::Upstream;
 use std::collections::{BTreeMap, VecDeque};
@@ -36,7 +36,7 @@ impl Upstreams {
         own.into_iter().chain(origin).filter(|gate| gate.has_actor()).map(|gate| gate.name.clone()).collect()
     }
 
-    pub fn ask(&mut self, name: &str, command: &Command, now: Millis) -> Stored<Reply> {
+    pub fn ask(&mut self, name: &str, command: &UpstreamCommand, now: Millis) -> Stored<UpstreamReply> {
         if !self.actors.contains_key(name) {
             self.actors.insert(name.into(), Actor::open(&self.policy)?);
         }
@@ -64,7 +64,7 @@ impl Upstreams {
 
 fn poll(actor: &mut Actor<Upstream>, all: &mut VecDeque<(LeaseId, Option<Refusal>)>, now: Millis) -> Stored<()> {
     let mut received = Vec::new();
-    while let Reply::Turns(turns) = actor.ask(&Command::Poll { edge: edge(), received }, now)? {
+    while let UpstreamReply::Grants(turns) = actor.ask(&UpstreamCommand::Poll { edge: edge(), received }, now)? {
         received = turns.iter().map(|(lease, _)| *lease).collect();
         all.extend(turns.into_iter().map(|(lease, turn)| (lease, turn.err())));
     }

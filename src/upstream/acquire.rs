@@ -1,29 +1,29 @@
 //! A request's arrival: it starts, waits or is refused. A refusal spends nothing.
 
 use super::dispatch::busy;
-use super::lease::{Lease, Request, State};
+use super::lease::{Phase, Request, UpstreamLease};
 use super::size::{shrink, too_large};
 use super::state::Upstream;
 use crate::base::code::Code;
 use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
+use crate::health::Candidates;
 use crate::lease::lifetime::LEASE_LIFETIME;
 use crate::policy::limit::{Count, Scope};
 use crate::policy::upstream::{Capacity, MAX_WEIGHT};
-use crate::protocol::health::Candidates;
-use crate::protocol::upstream::{Acquire, Grant, Patience, Reply};
+use crate::protocol::upstream::{Acquire, Patience, UpstreamGrant, UpstreamReply};
 use crate::storage::store::Stored;
-use crate::window::amounts::is_tight;
+use crate::window::amounts::is_near_limit;
 use std::rc::Rc;
 
 impl Upstream {
-    pub(super) fn acquire(&mut self, acquire: &Acquire) -> Stored<Reply> {
+    pub(super) fn acquire(&mut self, acquire: &Acquire) -> Stored<UpstreamReply> {
         if let Some(reply) = self.repeat_answer(acquire.lease) {
             return Ok(reply);
         }
         if let Err(time) = self.first_sight(acquire.lease) {
-            return Ok(Reply::Stale(time));
+            return Ok(UpstreamReply::Stale(time));
         }
         let capacity = self.capacity.clone();
         let request = Rc::new(request(acquire, &capacity));
@@ -33,11 +33,11 @@ impl Upstream {
             refusal => refusal,
         };
         if impossible.is_none() {
-            if let Some(credential) = self.first_with_room(&request, &found.usable)? {
+            if let Some(credential) = self.first_with_capacity(&request, &found.usable)? {
                 return self.start(acquire.lease, request.clone(), credential, None);
             }
             if acquire.patience != Patience::Queue {
-                return Ok(Reply::NoRoom { is_healthy: !found.usable.is_empty() });
+                return Ok(UpstreamReply::NoCapacity { is_healthy: !found.usable.is_empty() });
             }
         }
         let refusal = match impossible {
@@ -46,20 +46,21 @@ impl Upstream {
         };
         match refusal {
             _ if self.policy.shadow => self.start_in_shadow(acquire.lease, &request, &found, refusal),
-            Some(refusal) => Ok(Reply::Refused(refusal)),
+            Some(refusal) => Ok(UpstreamReply::Refused(refusal)),
             None => self.enqueue(acquire, request.clone()),
         }
     }
 
-    fn repeat_answer(&self, id: LeaseId) -> Option<Reply> {
+    fn repeat_answer(&self, id: LeaseId) -> Option<UpstreamReply> {
         let lease = self.leases.get(id)?;
         Some(match lease.state {
-            State::Queued { .. } | State::Offered => Reply::Queued,
-            State::Running | State::Held => {
-                Reply::Granted(Grant { credential: lease.credential.clone(), ..Grant::default() })
-            }
-            State::Refused(until) => Reply::Refused(busy(until - self.now())),
-            State::Lapsed => Reply::Stale(self.now()),
+            Phase::Queued { .. } | Phase::Offered => UpstreamReply::Queued,
+            Phase::Running | Phase::Held => UpstreamReply::Granted(UpstreamGrant {
+                credential: lease.credential.clone(),
+                ..UpstreamGrant::default()
+            }),
+            Phase::Refused(until) => UpstreamReply::Refused(busy(until - self.now())),
+            Phase::Lapsed => UpstreamReply::Stale(self.now()),
         })
     }
 
@@ -67,7 +68,7 @@ impl Upstream {
         let capacity = self.capacity.clone();
         let now = self.now();
         let is_named = || self.policy.model(&request.model).entry.is_some_and(|model| !model.name.ends_with('*'));
-        if self.lane_model(request).is_empty() || is_named() {
+        if self.class_model(request).is_empty() || is_named() {
             return Ok(None);
         }
         let mut period = Millis::ZERO;
@@ -94,8 +95,8 @@ impl Upstream {
         if wait > self.capacity.max_wait {
             return Ok(Some(busy(wait)));
         }
-        let lane = self.lane(request, &found.usable);
-        let has_place = lane.is_none_or(|lane| self.queue.has_place_for(&request.account, &lane));
+        let class = self.class(request, &found.usable);
+        let has_place = class.is_none_or(|class| self.queue.has_place_for(&request.account, &class));
         // In shadow mode, those who would be waiting are running.
         let is_full = |(credential, _): &(&str, Millis)| {
             let places = self.capacity.slots.map(|slots| slots.saturating_add(self.capacity.queue));
@@ -113,20 +114,22 @@ impl Upstream {
         request: Rc<Request>,
         credential: &str,
         shadowed: Option<Refusal>,
-    ) -> Stored<Reply> {
-        let mut lease =
-            Lease { expires: self.now() + LEASE_LIFETIME, ..Lease::new(State::Running, request.clone(), None) };
+    ) -> Stored<UpstreamReply> {
+        let mut lease = UpstreamLease {
+            expires: self.now() + LEASE_LIFETIME,
+            ..UpstreamLease::new(Phase::Running, request.clone(), None)
+        };
         self.occupy(id, &mut lease, credential)?;
         self.leases.insert(id, lease);
-        let is_roomy = self.is_roomy(&request, credential)?;
-        Ok(Reply::Granted(Grant { credential: credential.into(), is_roomy, shadowed }))
+        let has_headroom = self.has_headroom(&request, credential)?;
+        Ok(UpstreamReply::Granted(UpstreamGrant { credential: credential.into(), has_headroom, shadowed }))
     }
 
-    fn is_roomy(&mut self, request: &Request, credential: &str) -> Stored<bool> {
+    fn has_headroom(&mut self, request: &Request, credential: &str) -> Stored<bool> {
         let capacity = self.capacity.clone();
         for (limit, quota) in capacity.quotas().filter(|(limit, _)| limit.count != Count::Requests) {
             let left = quota.capacity.saturating_sub(self.counter(limit, quota, credential, &request.model)?.used());
-            if is_tight(left, request.amounts.of(limit.count), quota.capacity) {
+            if is_near_limit(left, request.amounts.of(limit.count), quota.capacity) {
                 return Ok(false);
             }
         }
@@ -139,7 +142,7 @@ impl Upstream {
         request: &Rc<Request>,
         found: &Candidates,
         shadowed: Option<Refusal>,
-    ) -> Stored<Reply> {
+    ) -> Stored<UpstreamReply> {
         let capacity = self.capacity.clone();
         let options = found.with_pause_ends();
         let any = capacity.credentials.iter().min_by_key(|name| request.avoid.contains(name)).map(String::as_str);
@@ -152,26 +155,26 @@ impl Upstream {
         self.start(id, request, credential, shadowed)
     }
 
-    fn enqueue(&mut self, acquire: &Acquire, request: Rc<Request>) -> Stored<Reply> {
+    fn enqueue(&mut self, acquire: &Acquire, request: Rc<Request>) -> Stored<UpstreamReply> {
         let id = acquire.lease;
         let woken = self.woken.len();
         self.last_ticket += 1;
         self.queue.join(id, self.last_ticket, &request.account, request.weight);
-        let state = State::Queued { ticket: self.last_ticket, deadline: self.now() + self.capacity.max_wait };
-        self.leases.insert(id, Lease::new(state, request, Some(acquire.edge)));
+        let state = Phase::Queued { ticket: self.last_ticket, deadline: self.now() + self.capacity.max_wait };
+        self.leases.insert(id, UpstreamLease::new(state, request, Some(acquire.edge)));
         self.file(id);
-        self.offer_free_room()?;
+        self.offer_free_capacity()?;
         self.shed()?;
 
         // Its turn may have come at once, and then needs no poll.
-        if self.leases.get(id).is_some_and(|lease| lease.state == State::Offered) {
+        if self.leases.get(id).is_some_and(|lease| lease.state == Phase::Offered) {
             self.renew(id);
         }
-        let reply = self.repeat_answer(id).unwrap_or(Reply::Gone);
-        if matches!(reply, Reply::Refused(_)) {
+        let reply = self.repeat_answer(id).unwrap_or(UpstreamReply::Gone);
+        if matches!(reply, UpstreamReply::Refused(_)) {
             self.leases.take(id);
         }
-        if !matches!(reply, Reply::Queued) && self.woken.len() == woken + 1 {
+        if !matches!(reply, UpstreamReply::Queued) && self.woken.len() == woken + 1 {
             self.woken.pop();
         }
         Ok(reply)

@@ -1,7 +1,7 @@
 //! The alerts that an upstream raises.
 
+use super::capacity::counter_id;
 use super::lease::Request;
-use super::room::counter_id;
 use super::state::Upstream;
 use crate::base::units::Millis;
 use crate::policy::limit::Scope;
@@ -41,7 +41,7 @@ impl Upstream {
                 window: limit.window,
                 max: quota.capacity.saturating_mul(distinct.len() as u64),
                 used,
-                // An upstream holds requests back, so that it is full once it has no room for one more like this.
+                // An upstream holds requests back, so that it is full once it has no capacity for one more like this.
                 has_refused: request.amounts.of(limit.count).saturating_add(used)
                     > quota.capacity.saturating_mul(distinct.len() as u64),
                 whose: json!({ "model": (limit.by == Scope::Model).then_some(model) }),

@@ -1,7 +1,7 @@
 //! Whose turn it is, and turning waiters away.
 
-use super::lease::{Lease, MAX_REMEMBERED, Request, State};
-use super::queue::lanes::{CredentialSet, Head, LaneId};
+use super::lease::{MAX_REMEMBERED, Phase, Request, UpstreamLease};
+use super::queue::classes::{ClassId, CredentialSet, Head};
 use super::size::too_large;
 use super::state::{Claims, Upstream};
 use crate::base::code::Code;
@@ -12,10 +12,10 @@ use crate::lease::lifetime::{LEASE_LIFETIME, OFFER_LIFETIME};
 use crate::protocol::upstream::Patience;
 use crate::storage::store::Stored;
 
-/// What came of looking at the head of a lane.
+/// What came of looking at the head of a class.
 enum Look {
     Waits,
-    /// It has gone, or its standing has changed, so the order is to be read again.
+    /// It has gone, or its rank has changed, so the order is to be read again.
     Moved,
 }
 
@@ -26,7 +26,7 @@ pub fn busy(wait: Millis) -> Refusal {
 
 impl Upstream {
     /// Runs after every change, so nothing is ever free while the waiter whose turn it is would fit.
-    pub(super) fn offer_free_room(&mut self) -> Stored<()> {
+    pub(super) fn offer_free_capacity(&mut self) -> Stored<()> {
         while let Some((_, id)) = self.queue.next_review().filter(|(time, _)| *time <= self.now()) {
             self.file(id);
         }
@@ -35,7 +35,7 @@ impl Upstream {
         while let Some(head) = self.queue.head_after(last.as_ref()).filter(|_| !self.is_all_claimed()) {
             last = match self.look_at(&head)? {
                 Look::Waits => {
-                    self.claims.lanes.push(head.1.clone());
+                    self.claims.classes.push(head.1.clone());
                     Some(head)
                 }
                 Look::Moved => {
@@ -51,19 +51,19 @@ impl Upstream {
         self.claims.general.count_ones() as usize >= self.capacity.credentials.len().max(1)
     }
 
-    /// Puts a waiter in the lane that its credentials' health now gives it, and says which.
-    pub(super) fn file(&mut self, id: LeaseId) -> Option<LaneId> {
+    /// Puts a waiter in the class that its credentials' health now gives it, and says which.
+    pub(super) fn file(&mut self, id: LeaseId) -> Option<ClassId> {
         let Some(request) = self.leases.get(id).map(|lease| lease.request.clone()) else {
             self.queue.leave(id);
             return None;
         };
         let found = self.health.candidates(&request.applicant(&self.capacity.credentials, Patience::Queue), self.now());
-        let lane = self.lane(&request, &found.usable);
-        self.queue.file(id, lane.clone(), found.changes_at);
-        lane
+        let class = self.class(&request, &found.usable);
+        self.queue.file(id, class.clone(), found.changes_at);
+        class
     }
 
-    fn look_at(&mut self, head @ (rank, lane): &Head) -> Stored<Look> {
+    fn look_at(&mut self, head @ (rank, class): &Head) -> Stored<Look> {
         let id = rank.lease;
         let capacity = self.capacity.clone();
         let Some(request) = self.leases.get(id).map(|lease| lease.request.clone()) else {
@@ -80,24 +80,24 @@ impl Upstream {
         }
         let usable =
             self.health.candidates(&request.applicant(&capacity.credentials, Patience::Queue), self.now()).usable;
-        if self.lane(&request, &usable).as_ref() != Some(lane) {
+        if self.class(&request, &usable).as_ref() != Some(class) {
             self.file(id);
             return Ok(Look::Moved);
         }
         // A pause moves waiters only as they are looked at, so an older one may belong ahead of this one by now.
-        if self.queue.elders(&request.account, head).into_iter().any(|(elder, lane)| self.file(elder) != Some(lane)) {
+        if self.queue.elders(&request.account, head).into_iter().any(|(elder, class)| self.file(elder) != Some(class)) {
             return Ok(Look::Moved);
         }
         let regardless = usable.first().copied().filter(|_| self.policy.shadow);
-        match self.first_with_room(&request, &usable)?.or(regardless) {
+        match self.first_with_capacity(&request, &usable)?.or(regardless) {
             Some(credential) => self.offer(id, credential).map(|()| Look::Moved),
-            None => self.claim_room(id, &request, lane, &usable).map(|()| Look::Waits),
+            None => self.claim_capacity(id, &request, class, &usable).map(|()| Look::Waits),
         }
     }
 
-    /// Room that a waiter ahead has claimed does not count.
-    pub(super) fn first_with_room<'a>(&mut self, request: &Request, usable: &[&'a str]) -> Stored<Option<&'a str>> {
-        let claimed = self.claims.against(self.lane_model(request));
+    /// Capacity that a waiter ahead has claimed does not count.
+    pub(super) fn first_with_capacity<'a>(&mut self, request: &Request, usable: &[&'a str]) -> Stored<Option<&'a str>> {
+        let claimed = self.claims.against(self.class_model(request));
         for credential in usable {
             if self.bit_of(credential) & claimed == 0 && self.shortage(request, credential)?.is_none() {
                 return Ok(Some(credential));
@@ -107,11 +107,11 @@ impl Upstream {
     }
 
     /// Keeps those behind a waiter from whatever it lacks.
-    fn claim_room(&mut self, id: LeaseId, request: &Request, lane: &LaneId, usable: &[&str]) -> Stored<()> {
+    fn claim_capacity(&mut self, id: LeaseId, request: &Request, class: &ClassId, usable: &[&str]) -> Stored<()> {
         let keeps_others_waiting = self.queue.waiting_accounts() > 1;
         for credential in usable {
             let credentials = if self.capacity.shared { CredentialSet::MAX } else { self.bit_of(credential) };
-            if self.bit_of(credential) & self.claims.against(&lane.model) != 0 {
+            if self.bit_of(credential) & self.claims.against(&class.model) != 0 {
                 continue;
             }
             let shortage = self.shortage(request, credential)?;
@@ -119,7 +119,7 @@ impl Upstream {
             if shortage.is_general {
                 claims.general |= credentials;
             } else {
-                *claims.by_model.entry(lane.model.clone()).or_default() |= credentials;
+                *claims.by_model.entry(class.model.clone()).or_default() |= credentials;
             }
             claims.wants_tokens |= shortage.is_of_tokens;
             claims.until = claims.until.into_iter().chain(shortage.eases_at).min();
@@ -135,7 +135,7 @@ impl Upstream {
         let Some(mut lease) = self.take_queued(id) else { return Ok(()) };
         self.occupy(id, &mut lease, credential)?;
         self.woken.extend(lease.edge);
-        self.leases.insert(id, Lease { state: State::Offered, expires: self.now() + OFFER_LIFETIME, ..lease });
+        self.leases.insert(id, UpstreamLease { state: Phase::Offered, expires: self.now() + OFFER_LIFETIME, ..lease });
         Ok(())
     }
 
@@ -156,16 +156,16 @@ impl Upstream {
     }
 
     fn turn_away(&mut self, id: LeaseId) -> Stored<()> {
-        self.take_waiter(id).map_or(Ok(()), |lease| self.refuse_by_turn(id, lease))
+        self.take_waiter(id).map_or(Ok(()), |lease| self.refuse_waiter(id, lease))
     }
 
-    pub(super) fn take_waiter(&mut self, id: LeaseId) -> Option<Lease> {
+    pub(super) fn take_waiter(&mut self, id: LeaseId) -> Option<UpstreamLease> {
         self.queue.leave(id);
         self.take_queued(id)
     }
 
     /// A silent edge is forgotten with its last waiter.
-    fn take_queued(&mut self, id: LeaseId) -> Option<Lease> {
+    fn take_queued(&mut self, id: LeaseId) -> Option<UpstreamLease> {
         let lease = self.leases.take(id)?;
         if let Some(edge) = lease.edge.filter(|edge| self.leases.index().waiters_of(*edge).next().is_none()) {
             self.silent_edges.remove(&edge);
@@ -174,11 +174,11 @@ impl Upstream {
     }
 
     /// Keeps a refusal for the lease's edge to collect. The lease must hold nothing.
-    pub(super) fn refuse_by_turn(&mut self, id: LeaseId, lease: Lease) -> Stored<()> {
-        let state = State::Refused(self.now() + self.wait_for(&lease.request)?);
+    pub(super) fn refuse_waiter(&mut self, id: LeaseId, lease: UpstreamLease) -> Stored<()> {
+        let state = Phase::Refused(self.now() + self.wait_for(&lease.request)?);
         self.woken.extend(lease.edge);
-        let refused = Lease::new(state, lease.request, lease.edge);
-        self.leases.insert(id, Lease { expires: self.now() + LEASE_LIFETIME, ..refused });
+        let refused = UpstreamLease::new(state, lease.request, lease.edge);
+        self.leases.insert(id, UpstreamLease { expires: self.now() + LEASE_LIFETIME, ..refused });
         let refused = &self.leases.index().refused;
         if let Some((_, oldest)) = refused.first().filter(|_| refused.len() > MAX_REMEMBERED) {
             self.leases.take(*oldest);

@@ -2,9 +2,9 @@
 
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
+use crate::health::Applicant;
 use crate::lease::lifetime::{LONGEST_HOLD, NEVER};
 use crate::lease::table::{Change, LeaseTable, Leased};
-use crate::protocol::health::Applicant;
 use crate::protocol::upstream::Patience;
 use crate::window::amounts::Amounts;
 use crate::window::counters::Reservation;
@@ -35,8 +35,8 @@ impl Request {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Lease {
-    pub state: State,
+pub struct UpstreamLease {
+    pub state: Phase,
     pub expires: Millis,
     pub request: Rc<Request>,
     /// The isolate that has yet to hear of its turn.
@@ -47,12 +47,12 @@ pub struct Lease {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub reservations: Vec<Reservation>,
     #[serde(skip)]
-    pub tab: Tab,
+    pub charge: ServiceCharge,
 }
 
 /// What a running job counts for in the fair queue. Like the queue's counters, it starts afresh after a restart.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tab {
+pub struct ServiceCharge {
     /// Service that is expected of it, and taken back at its end.
     pub expected: u64,
     /// Service that is certain already: its request, or what a session has reported so far.
@@ -64,7 +64,7 @@ pub struct Tab {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum State {
+pub enum Phase {
     /// It holds nothing but its place.
     Queued {
         ticket: u64,
@@ -81,38 +81,38 @@ pub enum State {
     Refused(Millis),
 }
 
-impl State {
+impl Phase {
     pub fn has_slot(self) -> bool {
         matches!(self, Self::Offered | Self::Running | Self::Held)
     }
 }
 
-impl Lease {
+impl UpstreamLease {
     /// One that holds nothing, and never expires.
-    pub fn new(state: State, request: Rc<Request>, edge: Option<LeaseId>) -> Self {
-        let (credential, reservations, tab) = Default::default();
-        Self { state, expires: NEVER, request, edge, credential, reservations, tab }
+    pub fn new(state: Phase, request: Rc<Request>, edge: Option<LeaseId>) -> Self {
+        let (credential, reservations, charge) = Default::default();
+        Self { state, expires: NEVER, request, edge, credential, reservations, charge }
     }
 }
 
 type ByEdge = BTreeSet<(LeaseId, LeaseId)>;
 
 #[derive(Default)]
-pub struct Index {
+pub struct LeaseIndex {
     pub active: u64,
     active_by_credential: BTreeMap<String, u64>,
     pub held: u64,
     /// By deadline.
     pub waiting: BTreeSet<(Millis, LeaseId)>,
     waiting_by_edge: ByEdge,
-    turns: ByEdge,
+    grants: ByEdge,
     /// These two by expiry.
     pub lapsed: BTreeSet<(Millis, LeaseId)>,
     pub refused: BTreeSet<(Millis, LeaseId)>,
 }
 
-impl Leased for Lease {
-    type Index = Index;
+impl Leased for UpstreamLease {
+    type Index = LeaseIndex;
 
     fn expires(&self) -> Millis {
         self.expires
@@ -120,39 +120,39 @@ impl Leased for Lease {
 
     /// A leap ends every lease but a hold that is longer, so the others began during it.
     fn rewind(&mut self, span: Millis, now: Millis) {
-        if self.state == State::Held && span < LONGEST_HOLD {
+        if self.state == Phase::Held && span < LONGEST_HOLD {
             return;
         }
         if self.expires != NEVER {
             self.expires -= span;
         }
-        if let State::Queued { deadline: time, .. } | State::Refused(time) = &mut self.state {
+        if let Phase::Queued { deadline: time, .. } | Phase::Refused(time) = &mut self.state {
             *time -= span;
         }
         self.reservations.iter_mut().for_each(|reservation| reservation.at = reservation.at.min(now));
     }
 
-    fn update_index(&self, id: LeaseId, index: &mut Index, change: Change) {
+    fn update_index(&self, id: LeaseId, index: &mut LeaseIndex, change: Change) {
         if self.state.has_slot() {
             change.count(&mut index.active);
             change.count(index.active_by_credential.entry(self.credential.clone()).or_default());
         }
         match self.state {
-            State::Queued { deadline, .. } => change.mark(&mut index.waiting, (deadline, id)),
-            State::Held => change.count(&mut index.held),
-            State::Lapsed => change.mark(&mut index.lapsed, (self.expires, id)),
-            State::Refused(_) => change.mark(&mut index.refused, (self.expires, id)),
-            State::Offered | State::Running => {}
+            Phase::Queued { deadline, .. } => change.mark(&mut index.waiting, (deadline, id)),
+            Phase::Held => change.count(&mut index.held),
+            Phase::Lapsed => change.mark(&mut index.lapsed, (self.expires, id)),
+            Phase::Refused(_) => change.mark(&mut index.refused, (self.expires, id)),
+            Phase::Offered | Phase::Running => {}
         }
         match (self.edge, self.state) {
-            (Some(edge), State::Queued { .. }) => change.mark(&mut index.waiting_by_edge, (edge, id)),
-            (Some(edge), _) => change.mark(&mut index.turns, (edge, id)),
+            (Some(edge), Phase::Queued { .. }) => change.mark(&mut index.waiting_by_edge, (edge, id)),
+            (Some(edge), _) => change.mark(&mut index.grants, (edge, id)),
             (None, _) => {}
         }
     }
 }
 
-impl Index {
+impl LeaseIndex {
     pub fn active_with(&self, credential: &str) -> u64 {
         self.active_by_credential.get(credential).copied().unwrap_or(0)
     }
@@ -162,8 +162,8 @@ impl Index {
     }
 
     /// The offers, grants and refusals that `edge` has not yet said that it has received.
-    pub fn turns_of(&self, edge: LeaseId) -> impl Iterator<Item = LeaseId> {
-        of_edge(&self.turns, edge)
+    pub fn grants_of(&self, edge: LeaseId) -> impl Iterator<Item = LeaseId> {
+        of_edge(&self.grants, edge)
     }
 }
 
@@ -172,4 +172,4 @@ fn of_edge(set: &ByEdge, edge: LeaseId) -> impl Iterator<Item = LeaseId> {
     from_first.take_while(move |(own, _)| *own == edge).map(|(_, id)| *id)
 }
 
-pub type Leases = LeaseTable<Lease>;
+pub type UpstreamLeases = LeaseTable<UpstreamLease>;

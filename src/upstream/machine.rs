@@ -1,21 +1,21 @@
 //! The upstream as its shell drives it.
 
-use super::lease::State;
-use super::model_names::ModelNames;
+use super::lease::Phase;
+use super::model_names::ModelsInUse;
 use super::queue::fair::FairQueue;
-use super::queue::share::Clocks;
+use super::queue::share::QueueClocks;
 use super::service::{Measure, Service};
 use super::state::{Claims, Upstream};
 use crate::base::id::LeaseId;
 use crate::base::json::to_json;
 use crate::base::units::Millis;
+use crate::health::Health;
 use crate::lease::seen::Seen;
 use crate::policy::Policy;
 use crate::policy::upstream::Capacity;
 use crate::protocol::alerts::outbox::Outbox;
-use crate::protocol::health::Health;
 use crate::protocol::machine::Machine;
-use crate::protocol::upstream::{Command, Reply};
+use crate::protocol::upstream::{UpstreamCommand, UpstreamReply};
 use crate::storage::journal::{Journal, Tick};
 use crate::storage::records::Records;
 use crate::storage::store::{Commit, Store, Stored};
@@ -23,11 +23,11 @@ use std::rc::Rc;
 
 /// The record of a capacity that an edge has sent, for want of one in the actor's own policy.
 const SENT_CAPACITY: &str = "capacity";
-/// A waiter whose room came in time still gets it when the timer is this late.
+/// A waiter whose capacity came in time still gets it when the timer is this late.
 const TIMER_SLACK: Millis = Millis::seconds(1);
 
 impl Machine for Upstream {
-    type Command = Command;
+    type Command = UpstreamCommand;
 
     fn open(policy: Rc<Policy>, store: Rc<dyn Store>) -> Stored<Self> {
         let mut upstream = Self::blank(policy.clone(), Records::new(store, Millis::ZERO));
@@ -43,10 +43,10 @@ impl Machine for Upstream {
         Ok(upstream)
     }
 
-    fn apply(&mut self, command: &Command, now: Millis) -> Stored<Reply> {
+    fn apply(&mut self, command: &UpstreamCommand, now: Millis) -> Stored<UpstreamReply> {
         self.advance(now)?;
         let mut reply = self.execute(command)?;
-        self.offer_free_room()?;
+        self.offer_free_capacity()?;
         // After the clock has stepped back, ours stands still until it catches up.
         let lead = self.now() - now;
         reply.refusals_mut().filter_map(|refusal| refusal.wait.as_mut()).for_each(|wait| *wait += lead);
@@ -70,7 +70,7 @@ impl Machine for Upstream {
         if tick == Tick::Rewound {
             self.health = Health::default();
             self.outbox.rewind(&mut self.records);
-            self.model_names = ModelNames::default();
+            self.model_names = ModelsInUse::default();
             self.adopt(Capacity::clone(&self.capacity));
         }
         self.seen.follow(now, tick);
@@ -81,8 +81,8 @@ impl Machine for Upstream {
             self.expire(id, lease)?;
         }
         self.time_out(now - TIMER_SLACK)?;
-        self.offer_free_room()?;
-        if self.time_out(now)? { self.offer_free_room() } else { Ok(()) }
+        self.offer_free_capacity()?;
+        if self.time_out(now)? { self.offer_free_capacity() } else { Ok(()) }
     }
 
     /// No alarm is needed. Only a waiter cares what falls due, and after a restart its edge's poll opens the actor.
@@ -94,8 +94,8 @@ impl Machine for Upstream {
         [Some(*deadline), self.leases.next_expiry(), self.claims.until, review].into_iter().flatten().min()
     }
 
-    fn poll_time(reply: &Reply) -> Option<Millis> {
-        if let Reply::Waiting(span) = reply { Some(*span) } else { None }
+    fn poll_time(reply: &UpstreamReply) -> Option<Millis> {
+        if let UpstreamReply::Waiting(span) = reply { Some(*span) } else { None }
     }
 
     fn take_woken(&mut self) -> Vec<LeaseId> {
@@ -116,19 +116,19 @@ fn own_capacity<'a>(policy: &'a Policy, name: &str) -> Option<&'a Capacity> {
 }
 
 impl Upstream {
-    fn execute(&mut self, command: &Command) -> Stored<Reply> {
+    fn execute(&mut self, command: &UpstreamCommand) -> Stored<UpstreamReply> {
         match command {
-            Command::Acquire(acquire) if self.define(&acquire.upstream, acquire.capacity.as_ref())? => {
+            UpstreamCommand::Acquire(acquire) if self.define(&acquire.upstream, acquire.capacity.as_ref())? => {
                 self.acquire(acquire)
             }
-            Command::Acquire(_) => Ok(Reply::Undefined),
-            Command::Poll { edge, received } => self.poll(*edge, received),
-            Command::Renew { lease } => Ok(self.renew(*lease)),
-            Command::Use { lease, total } => self.count_use(*lease, total),
-            Command::Settle { lease, outcome, observed } => self.settle(*lease, *outcome, *observed),
-            Command::Report { upstream, capacity, unset } => {
+            UpstreamCommand::Acquire(_) => Ok(UpstreamReply::Undefined),
+            UpstreamCommand::Poll { edge, received } => self.poll(*edge, received),
+            UpstreamCommand::Renew { lease } => Ok(self.renew(*lease)),
+            UpstreamCommand::Use { lease, total } => self.count_use(*lease, total),
+            UpstreamCommand::Settle { lease, outcome, observed } => self.settle(*lease, *outcome, *observed),
+            UpstreamCommand::Report { upstream, capacity, unset } => {
                 self.define(upstream, Some(capacity))?;
-                self.report(unset).map(Reply::Data)
+                self.report(unset).map(UpstreamReply::Data)
             }
         }
     }
@@ -151,7 +151,7 @@ impl Upstream {
         };
         self.journal.header.books.upstream = name.into();
         self.adopt(capacity.clone());
-        self.offer_free_room()?;
+        self.offer_free_capacity()?;
         Ok(true)
     }
 
@@ -166,13 +166,13 @@ impl Upstream {
             let Some((state, request)) = self.leases.get(id).map(|lease| (lease.state, lease.request.clone())) else {
                 continue;
             };
-            if let State::Queued { ticket, .. } = state {
+            if let Phase::Queued { ticket, .. } = state {
                 self.last_ticket = self.last_ticket.max(ticket);
                 self.queue.join(id, ticket, &request.account, request.weight);
                 self.file(id);
             } else if state.has_slot() {
-                let tab = self.open_tab(id, &request);
-                self.leases.annotate(id, |lease| lease.tab = tab);
+                let charge = self.start_charge(id, &request);
+                self.leases.annotate(id, |lease| lease.charge = charge);
             }
         }
     }
@@ -187,10 +187,10 @@ impl Upstream {
         }
         let was_contended = match self.service.measure {
             Measure::Tokens(..) => self.claims.wants_tokens,
-            Measure::SlotTime | Measure::Requests => !self.claims.lanes.is_empty(),
+            Measure::SlotTime | Measure::Requests => !self.claims.classes.is_empty(),
         };
         let contended = before.contended + if was_contended { elapsed } else { Millis::ZERO };
-        self.queue.set_clocks(Clocks { now: self.now(), contended });
+        self.queue.set_clocks(QueueClocks { now: self.now(), contended });
     }
 }
 

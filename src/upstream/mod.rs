@@ -4,6 +4,7 @@
 
 mod acquire;
 mod alerts;
+mod capacity;
 mod dispatch;
 mod lease;
 mod machine;
@@ -11,7 +12,6 @@ mod model_names;
 mod poll;
 mod queue;
 mod report;
-mod room;
 mod service;
 mod settle;
 mod size;

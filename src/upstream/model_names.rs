@@ -9,13 +9,13 @@ pub const MAX_NEW_MODELS: usize = 256;
 const MAX_NAMES: usize = 16_384;
 
 #[derive(Default)]
-pub struct ModelNames {
+pub struct ModelsInUse {
     /// By account, each model with when it stops counting.
     opened: BTreeMap<String, BTreeMap<String, Millis>>,
     by_end: BTreeSet<(Millis, String, String)>,
 }
 
-impl ModelNames {
+impl ModelsInUse {
     /// Notes that `account` opens counters for `model`, which last until `end`. The error is when it may.
     pub fn open(&mut self, account: &str, model: &str, end: Millis) -> Result<(), Millis> {
         let models = self.opened.entry(account.into()).or_default();

@@ -1,6 +1,6 @@
 //! An upstream's load, for the admin.
 
-use super::room::counter_id;
+use super::capacity::counter_id;
 use super::state::Upstream;
 use crate::base::order;
 use crate::policy::limit::{Limit, Quota, Scope};

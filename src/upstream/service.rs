@@ -1,7 +1,7 @@
 //! What counts as service at an upstream: whatever is scarce there.
 
-use super::lease::Tab;
-use super::queue::share::Clocks;
+use super::lease::ServiceCharge;
+use super::queue::share::QueueClocks;
 use crate::base::units::Millis;
 use crate::policy::limit::{Count, Limit};
 use crate::policy::upstream::Capacity;
@@ -80,7 +80,7 @@ impl Service {
     }
 
     /// What is still to be charged for a job that has ended, having used `amounts`.
-    pub fn at_end(&mut self, tab: &Tab, amounts: &Amounts, clocks: Clocks) -> u64 {
+    pub fn at_end(&mut self, charge: &ServiceCharge, amounts: &Amounts, clocks: QueueClocks) -> u64 {
         let was_sent = amounts.requests > 0;
         match self.measure {
             Measure::Tokens(_, period) => {
@@ -90,20 +90,20 @@ impl Service {
                 }
                 // A request that uses no tokens would otherwise always be first.
                 let used = if was_sent { self.expected(amounts) } else { 0 };
-                let unreported = used.saturating_sub(tab.reported);
+                let unreported = used.saturating_sub(charge.reported);
                 // Tokens that were reserved and not used were kept from those who waited meanwhile.
-                let kept_for = (clocks.contended - tab.contended).min(period);
-                let kept = u128::from(tab.expected.saturating_sub(unreported)) * u128::from(kept_for.0);
+                let kept_for = (clocks.contended - charge.contended).min(period);
+                let kept = u128::from(charge.expected.saturating_sub(unreported)) * u128::from(kept_for.0);
                 unreported.saturating_add((kept / u128::from(period.0.max(1))) as u64)
             }
             Measure::SlotTime => {
-                if let Some(started) = tab.started.filter(|_| was_sent) {
+                if let Some(started) = charge.started.filter(|_| was_sent) {
                     // One long session must not make every job look like one.
                     self.learn((clocks.now - started).min(Millis::MINUTE).0);
                 }
                 0
             }
-            Measure::Requests => amounts.requests.saturating_sub(tab.reported),
+            Measure::Requests => amounts.requests.saturating_sub(charge.reported),
         }
     }
 

@@ -1,66 +1,66 @@
 //! A job's life after its start: renewing, reporting use, and the ways in which it ends.
 
 use super::dispatch::busy;
-use super::lease::{Lease, MAX_REMEMBERED, Request, State};
+use super::lease::{MAX_REMEMBERED, Phase, Request, UpstreamLease};
 use super::state::Upstream;
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
 use crate::lease::lifetime::{LATE_SETTLE, LEASE_LIFETIME};
 use crate::policy::limit::Count;
-use crate::protocol::upstream::{Observation, Outcome, Reply};
+use crate::protocol::upstream::{Observation, UpstreamOutcome, UpstreamReply};
 use crate::storage::store::Stored;
 use crate::window::amounts::Amounts;
 use std::rc::Rc;
 
 impl Upstream {
     /// Only a lease's own edge extends it, so this also shows that the edge has heard of its turn.
-    pub(super) fn renew(&mut self, id: LeaseId) -> Reply {
+    pub(super) fn renew(&mut self, id: LeaseId) -> UpstreamReply {
         let now = self.now();
         match self.leases.get(id).map(|lease| lease.state) {
-            None | Some(State::Refused(_)) => return Reply::Gone,
-            Some(State::Lapsed) => {
+            None | Some(Phase::Refused(_)) => return UpstreamReply::Gone,
+            Some(Phase::Lapsed) => {
                 self.leases.update(id, |lease| lease.expires = lease.expires.max(now + LATE_SETTLE));
-                return Reply::Gone;
+                return UpstreamReply::Gone;
             }
-            Some(State::Queued { .. } | State::Held) => {}
-            Some(State::Offered | State::Running) => self.leases.update(id, |lease| {
-                lease.state = State::Running;
+            Some(Phase::Queued { .. } | Phase::Held) => {}
+            Some(Phase::Offered | Phase::Running) => self.leases.update(id, |lease| {
+                lease.state = Phase::Running;
                 lease.expires = now + LEASE_LIFETIME;
                 lease.edge = None;
             }),
         }
-        Reply::Done
+        UpstreamReply::Done
     }
 
     /// A total only ever rises, so one that is repeated or overtaken changes nothing.
-    pub(super) fn count_use(&mut self, id: LeaseId, total: &Amounts) -> Stored<Reply> {
-        let is_open = self.leases.get(id).is_some_and(|lease| matches!(lease.state, State::Running | State::Lapsed));
-        let Some(mut lease) = is_open.then(|| self.leases.take(id)).flatten() else { return Ok(Reply::Gone) };
+    pub(super) fn count_use(&mut self, id: LeaseId, total: &Amounts) -> Stored<UpstreamReply> {
+        let is_open = self.leases.get(id).is_some_and(|lease| matches!(lease.state, Phase::Running | Phase::Lapsed));
+        let Some(mut lease) = is_open.then(|| self.leases.take(id)).flatten() else { return Ok(UpstreamReply::Gone) };
         for reservation in &mut lease.reservations {
             let amount = total.of(reservation.count).max(reservation.amount);
             self.counters.adjust(&self.records, reservation, amount)?;
         }
-        let reply = if lease.state == State::Running {
+        let reply = if lease.state == Phase::Running {
             self.charge_use(&mut lease, total);
             self.check_spent(&lease, total)?
         } else {
-            Reply::Gone
+            UpstreamReply::Gone
         };
         self.leases.insert(id, lease);
         Ok(reply)
     }
 
-    fn charge_use(&mut self, lease: &mut Lease, total: &Amounts) {
-        let more = self.service.of(total).saturating_sub(lease.tab.reported);
-        let foreseen = more.min(lease.tab.expected);
-        lease.tab.reported += more;
-        lease.tab.expected -= foreseen;
+    fn charge_use(&mut self, lease: &mut UpstreamLease, total: &Amounts) {
+        let more = self.service.of(total).saturating_sub(lease.charge.reported);
+        let foreseen = more.min(lease.charge.expected);
+        lease.charge.reported += more;
+        lease.charge.expected -= foreseen;
         self.queue.charge(&lease.request.account, more, foreseen);
         let amounts = lease.request.amounts.at_least(total);
         lease.request = Rc::new(Request { amounts, ..Request::clone(&lease.request) });
     }
 
-    fn check_spent(&mut self, lease: &Lease, total: &Amounts) -> Stored<Reply> {
+    fn check_spent(&mut self, lease: &UpstreamLease, total: &Amounts) -> Stored<UpstreamReply> {
         let capacity = self.capacity.clone();
         let now = self.now();
         let mut wait = Millis::ZERO;
@@ -70,18 +70,23 @@ impl Upstream {
                 wait = wait.max(counter.falls_to(quota.room_level(0)) - now);
             }
         }
-        Ok(if wait.is_zero() || self.policy.shadow { Reply::Done } else { Reply::Refused(busy(wait)) })
+        Ok(if wait.is_zero() || self.policy.shadow { UpstreamReply::Done } else { UpstreamReply::Refused(busy(wait)) })
     }
 
-    pub(super) fn settle(&mut self, id: LeaseId, outcome: Outcome, observed: Option<Observation>) -> Stored<Reply> {
+    pub(super) fn settle(
+        &mut self,
+        id: LeaseId,
+        outcome: UpstreamOutcome,
+        observed: Option<Observation>,
+    ) -> Stored<UpstreamReply> {
         // A settle that overtakes its acquire must stop that acquire.
         _ = self.first_sight(id);
         let lease = match (self.leases.get(id).map(|lease| lease.state), outcome) {
-            (None, _) | (Some(State::Held), Outcome::Left | Outcome::Held(..)) => None,
-            (Some(State::Queued { .. } | State::Refused(_)), _) => self.take_waiter(id).and(None),
+            (None, _) | (Some(Phase::Held), UpstreamOutcome::Left | UpstreamOutcome::Held(..)) => None,
+            (Some(Phase::Queued { .. } | Phase::Refused(_)), _) => self.take_waiter(id).and(None),
             (Some(_), _) => self.leases.take(id),
         };
-        let Some(mut lease) = lease else { return Ok(Reply::Done) };
+        let Some(mut lease) = lease else { return Ok(UpstreamReply::Done) };
         if let Some(observation) = observed {
             let Request { account, model, .. } = &*lease.request;
             self.health.observe(&lease.credential, account, model, observation, self.now());
@@ -89,57 +94,58 @@ impl Upstream {
         let credential = lease.credential.clone();
         let request = lease.request.clone();
         match outcome {
-            Outcome::Left => self.conclude(&mut lease, Amounts::default())?,
-            Outcome::Done(amounts) if lease.state == State::Held && amounts.requests == 0 => {
+            UpstreamOutcome::Left => self.conclude(&mut lease, Amounts::default())?,
+            UpstreamOutcome::Done(amounts) if lease.state == Phase::Held && amounts.requests == 0 => {
                 let held = lease.request.amounts;
                 self.conclude(&mut lease, held)?
             }
-            Outcome::Done(amounts) => self.conclude(&mut lease, amounts)?,
-            Outcome::Held(amounts, span) => self.hold(id, lease, amounts, span)?,
+            UpstreamOutcome::Done(amounts) => self.conclude(&mut lease, amounts)?,
+            UpstreamOutcome::Held(amounts, span) => self.hold(id, lease, amounts, span)?,
         }
         self.raise_alerts(&credential, &request, observed)?;
-        Ok(Reply::Done)
+        Ok(UpstreamReply::Done)
     }
 
-    fn hold(&mut self, id: LeaseId, mut lease: Lease, amounts: Amounts, span: Millis) -> Stored<()> {
+    fn hold(&mut self, id: LeaseId, mut lease: UpstreamLease, amounts: Amounts, span: Millis) -> Stored<()> {
         let has_place = self.capacity.slots.is_some() || self.leases.index().held < MAX_REMEMBERED as u64;
-        if lease.state == State::Lapsed || !has_place {
+        if lease.state == Phase::Lapsed || !has_place {
             return self.lapse(id, lease, amounts, self.now() + span);
         }
         self.recount(&mut lease, amounts)?;
         let request = Rc::new(Request { amounts, ..Request::clone(&lease.request) });
-        self.leases.insert(id, Lease { state: State::Held, expires: self.now() + span, request, edge: None, ..lease });
+        self.leases
+            .insert(id, UpstreamLease { state: Phase::Held, expires: self.now() + span, request, edge: None, ..lease });
         Ok(())
     }
 
     /// Replaces the reservations with what was used, in the windows and in the fair queue.
-    pub(super) fn conclude(&mut self, lease: &mut Lease, amounts: Amounts) -> Stored<()> {
+    pub(super) fn conclude(&mut self, lease: &mut UpstreamLease, amounts: Amounts) -> Stored<()> {
         if lease.state.has_slot() {
-            let service = self.service.at_end(&lease.tab, &amounts, self.queue.clocks());
-            self.queue.finish(&lease.request.account, service, lease.tab.expected);
+            let service = self.service.at_end(&lease.charge, &amounts, self.queue.clocks());
+            self.queue.finish(&lease.request.account, service, lease.charge.expected);
         }
         self.recount(lease, amounts)
     }
 
-    fn recount(&mut self, lease: &mut Lease, amounts: Amounts) -> Stored<()> {
+    fn recount(&mut self, lease: &mut UpstreamLease, amounts: Amounts) -> Stored<()> {
         self.counters.adjust_all(&self.records, &mut lease.reservations, amounts)
     }
 
-    pub(super) fn expire(&mut self, id: LeaseId, mut lease: Lease) -> Stored<()> {
+    pub(super) fn expire(&mut self, id: LeaseId, mut lease: UpstreamLease) -> Stored<()> {
         let amounts = lease.request.amounts;
         let expired_at = lease.expires;
         match lease.state {
-            State::Offered => self.withdraw_offer(id, lease),
+            Phase::Offered => self.withdraw_offer(id, lease),
             // The upstream may have done the work, so all that was reserved stays counted.
-            State::Running => self.lapse(id, lease, amounts, expired_at + LATE_SETTLE),
-            State::Held => self.conclude(&mut lease, amounts),
-            State::Queued { .. } | State::Lapsed | State::Refused(_) => Ok(()),
+            Phase::Running => self.lapse(id, lease, amounts, expired_at + LATE_SETTLE),
+            Phase::Held => self.conclude(&mut lease, amounts),
+            Phase::Queued { .. } | Phase::Lapsed | Phase::Refused(_) => Ok(()),
         }
     }
 
-    fn lapse(&mut self, id: LeaseId, mut lease: Lease, amounts: Amounts, expires: Millis) -> Stored<()> {
+    fn lapse(&mut self, id: LeaseId, mut lease: UpstreamLease, amounts: Amounts, expires: Millis) -> Stored<()> {
         self.conclude(&mut lease, amounts)?;
-        self.leases.insert(id, Lease { state: State::Lapsed, expires, edge: None, ..lease });
+        self.leases.insert(id, UpstreamLease { state: Phase::Lapsed, expires, edge: None, ..lease });
         let lapsed = &self.leases.index().lapsed;
         if let Some((_, oldest)) = lapsed.first().filter(|_| lapsed.len() > MAX_REMEMBERED) {
             self.leases.take(*oldest);

@@ -1,17 +1,17 @@
 //! What an upstream's actor holds in memory.
 
-use super::lease::Leases;
-use super::model_names::ModelNames;
+use super::lease::UpstreamLeases;
+use super::model_names::ModelsInUse;
+use super::queue::classes::{ClassId, CredentialSet, Name};
 use super::queue::fair::FairQueue;
-use super::queue::lanes::{CredentialSet, LaneId, Name};
 use super::service::Service;
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
+use crate::health::Health;
 use crate::lease::seen::Seen;
 use crate::policy::Policy;
 use crate::policy::upstream::Capacity;
 use crate::protocol::alerts::outbox::Outbox;
-use crate::protocol::health::Health;
 use crate::storage::journal::{Journal, Part};
 use crate::storage::records::Records;
 use crate::storage::table::Table;
@@ -22,7 +22,7 @@ use std::rc::Rc;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Books {
+pub struct Identity {
     /// An actor learns from its first command which upstream it is.
     pub upstream: String,
 }
@@ -34,8 +34,8 @@ pub struct Claims {
     pub general: CredentialSet,
     /// Credentials whose limits for one model are.
     pub by_model: BTreeMap<Name, CredentialSet>,
-    /// The lanes of those waiters.
-    pub lanes: Vec<LaneId>,
+    /// The classes of those waiters.
+    pub classes: Vec<ClassId>,
     /// The waiters for which capacity stands idle, each with the service that this costs in a millisecond.
     pub idling: Vec<(LeaseId, f64)>,
     pub wants_tokens: bool,
@@ -52,10 +52,10 @@ impl Claims {
 pub struct Upstream {
     pub(super) policy: Rc<Policy>,
     pub(super) records: Records,
-    pub(super) journal: Journal<Books>,
+    pub(super) journal: Journal<Identity>,
     /// It has at least one credential, once the upstream is known.
     pub(super) capacity: Rc<Capacity>,
-    pub(super) leases: Leases,
+    pub(super) leases: UpstreamLeases,
     pub(super) counters: Counters,
     pub(super) seen: Seen,
     pub(super) health: Health,
@@ -63,7 +63,7 @@ pub struct Upstream {
     pub(super) queue: FairQueue,
     pub(super) claims: Claims,
     pub(super) last_ticket: u64,
-    pub(super) model_names: ModelNames,
+    pub(super) model_names: ModelsInUse,
     /// Edges that have let an offer lapse. Their waiters get no turn until they poll again.
     pub(super) silent_edges: BTreeSet<LeaseId>,
     pub(super) outbox: Outbox,
@@ -79,7 +79,7 @@ impl Upstream {
             records,
             journal: Journal::default(),
             capacity: Rc::default(),
-            leases: Leases::default(),
+            leases: UpstreamLeases::default(),
             counters: Table::new("counter/"),
             seen: Seen::default(),
             health: Health::default(),
@@ -87,7 +87,7 @@ impl Upstream {
             queue: FairQueue::default(),
             claims: Claims::default(),
             last_ticket: 0,
-            model_names: ModelNames::default(),
+            model_names: ModelsInUse::default(),
             silent_edges: BTreeSet::new(),
             outbox: Outbox::default(),
             told_refused: None,
@@ -96,7 +96,7 @@ impl Upstream {
     }
 
     /// The journal, with all that it works on.
-    pub(super) fn storage(&mut self) -> (&mut Journal<Books>, &mut Records, [Part<'_>; 2]) {
+    pub(super) fn storage(&mut self) -> (&mut Journal<Identity>, &mut Records, [Part<'_>; 2]) {
         let Self { journal, records, leases, counters, .. } = self;
         (journal, records, [("leases", leases), ("counters", counters)])
     }

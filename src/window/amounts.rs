@@ -45,7 +45,7 @@ impl Amounts {
 }
 
 /// Whether so little is `left` after a request of `amount` that the caller's next could be refused for what it holds.
-pub fn is_tight(left: u64, amount: u64, capacity: u64) -> bool {
-    const ROOMY: u64 = 8;
-    left < amount.saturating_mul(ROOMY) || left < capacity / 2
+pub fn is_near_limit(left: u64, amount: u64, capacity: u64) -> bool {
+    const HEADROOM: u64 = 8;
+    left < amount.saturating_mul(HEADROOM) || left < capacity / 2
 }

@@ -1,7 +1,7 @@
 //! Admission. Every rule is checked before any is spent, so a refusal spends nothing.
 
 use super::queue::Place;
-use super::rules::{Part, Rule, named, rules};
+use super::rules::{Rule, Subkey, named, rules};
 use crate::account::records::key::ValidKey;
 use crate::account::records::lease::{Lease, State};
 use crate::account::state::{Account, Step, Stop, suspended};
@@ -16,7 +16,7 @@ use crate::policy::plan::effective::EffectivePlan;
 use crate::protocol::command::{Admit, Demand};
 use crate::protocol::verdict::{Grant, Reply};
 use crate::storage::store::Stored;
-use crate::window::amounts::{Amounts, is_tight};
+use crate::window::amounts::{Amounts, is_near_limit};
 use crate::window::counters::Reservation;
 
 impl Account {
@@ -26,7 +26,7 @@ impl Account {
         let settings = self.settings()?;
         let effective = self.effective_plan(&policy, &settings)?;
         let weight = Some(effective.weight()).filter(|weight| *weight > 1);
-        let mut grant = Grant { weight, timeout: settings.timeout, tight: true, ..Grant::default() };
+        let mut grant = Grant { weight, timeout: settings.timeout, near_limit: true, ..Grant::default() };
         if let Some(lease) = self.leases.get(admit.lease).filter(|lease| lease.state != State::Lapsed) {
             let queued = matches!(lease.state, State::Queued(_) | State::Offered);
             return Ok(Reply::Admitted(Grant { queued, session: self.stored_session(admit.lease)?, ..grant }));
@@ -47,7 +47,7 @@ impl Account {
         let mut lease = self.empty_lease(admit, &caller)?;
         lease.unbilled = !effective.plan.prepaid;
         match self.reserve(&mut lease, admit, &effective, &caller) {
-            Ok(tight) => grant.tight = tight || lease.pool.is_some() || lease.idempotency.is_some(),
+            Ok(near_limit) => grant.near_limit = near_limit || lease.pool.is_some() || lease.idempotency.is_some(),
             Err(Stop::Refused(refusal)) if policy.shadow => {
                 lease.shadow = true;
                 grant.shadowed = Some(refusal);
@@ -59,7 +59,7 @@ impl Account {
         self.note_model(&lease.model)?;
         let holds_money = !lease.held().is_zero();
         self.leases.insert(admit.lease, lease);
-        self.save_visit()?;
+        self.save_claim()?;
         debug_assert!(!holds_money || self.leases.held() <= self.books().balance, "more is held than the balance");
         Ok(Reply::Admitted(grant))
     }
@@ -100,7 +100,7 @@ impl Account {
         caller: &ValidKey,
     ) -> Step<bool> {
         let demand = &admit.demand;
-        let part = Part { model: &lease.model, user: &demand.user };
+        let part = Subkey { model: &lease.model, user: &demand.user };
         let rules = rules(effective, named(effective.policy, &demand.limits), caller, part);
         let place = self.place(effective, demand.pool.as_deref())?;
         let mut amounts = amounts(demand, effective, &rules);
@@ -108,7 +108,7 @@ impl Account {
             amounts.money = demand.price.of_duration(ask.duration.unwrap_or_default());
         }
         check_size(amounts, demand, effective, &rules)?;
-        let mut tight = self.check_balance(lease, amounts.money)?;
+        let mut near_limit = self.check_balance(lease, amounts.money)?;
         if let Some(ask) = &admit.session {
             self.check_balance(lease, amounts.money + Micros(ask.needs_balance.into()))?;
             self.check_session_count(effective, &caller.id)?;
@@ -124,7 +124,7 @@ impl Account {
             }
             let left = rule.quota.capacity.saturating_sub(counter.used()).saturating_sub(amount);
             let settling_matters = rule.limit.count != Count::Requests || !rule.refuses();
-            tight |= settling_matters && is_tight(left, amount, rule.quota.capacity);
+            near_limit |= settling_matters && is_near_limit(left, amount, rule.quota.capacity);
         }
         if let Some(refusal) = longest {
             return Err(refusal.into());
@@ -141,7 +141,7 @@ impl Account {
             self.books_mut().tickets += 1;
             lease.state = State::Queued(self.books().tickets);
         }
-        Ok(tight)
+        Ok(near_limit)
     }
 
     fn reserve_in(&mut self, rule: &Rule, amounts: Amounts) -> Stored<Reservation> {
@@ -160,7 +160,7 @@ impl Account {
         let balance = self.books().balance;
         let held = self.leases.held() - lease.hold;
         if balance - held >= hold {
-            return Ok(!hold.is_zero() && is_tight((balance - held - hold).count(), hold.count(), balance.count()));
+            return Ok(!hold.is_zero() && is_near_limit((balance - held - hold).count(), hold.count(), balance.count()));
         }
         let others =
             if held.is_zero() { String::new() } else { format!(", of which ${held} is held for other requests") };
@@ -185,7 +185,7 @@ impl Account {
         if slots_of(&lease.pool) != slots_of(&demand.pool) {
             self.check_free_slot(&effective, demand.pool.as_deref())?;
         }
-        let part = Part { model: &demand.model, user: &demand.user };
+        let part = Subkey { model: &demand.model, user: &demand.user };
         let rules = rules(&effective, named(&policy, &demand.limits), &caller, part);
         let amounts = amounts(demand, &effective, &rules);
         check_size(amounts, demand, &effective, &rules)?;

@@ -3,12 +3,12 @@
 use crate::account::records::key::ValidKey;
 use crate::account::state::Account;
 use crate::account::subject::Subject;
+use crate::admin::settings::{Registration, Settings};
 use crate::policy::Policy;
 use crate::policy::anchor::Anchor;
 use crate::policy::limit::{Count, Limit, Quota, Scope, Window};
 use crate::policy::plan::effective::EffectivePlan;
-use crate::protocol::settings::{Registration, Settings};
-use crate::protocol::verdict::{Gauge, Standing};
+use crate::protocol::verdict::{Gauge, QuotaStatus};
 use crate::storage::store::Stored;
 use crate::window::counter::{Counter, Shape};
 
@@ -22,14 +22,14 @@ pub struct Rule<'a> {
 
 /// Which counter a request falls in, of a limit that counts by model or by end user.
 #[derive(Clone, Copy, Default)]
-pub struct Part<'a> {
+pub struct Subkey<'a> {
     pub model: &'a str,
     pub user: &'a str,
 }
 
 impl<'a> Rule<'a> {
     /// The counter's id leaves out the window and the numbers, so a count carries over when they change.
-    pub fn new(limit: &'a Limit, quota: Quota<'a>, key: Option<&str>, part: Part) -> Self {
+    pub fn new(limit: &'a Limit, quota: Quota<'a>, key: Option<&str>, part: Subkey) -> Self {
         let part = match limit.by {
             Scope::Model => part.model,
             Scope::User => part.user,
@@ -66,7 +66,7 @@ pub fn rules<'a>(
     effective: &EffectivePlan<'a>,
     limits: impl Iterator<Item = &'a Limit>,
     caller: &'a ValidKey,
-    part: Part,
+    part: Subkey,
 ) -> Vec<Rule<'a>> {
     let mut rules = Vec::new();
     for limit in limits {
@@ -100,7 +100,7 @@ impl Account {
                 let Some(quota) = effective.quota(limit) else { continue };
                 let Some(next) = quota.then.and_then(|name| policy.plan(name)) else { continue };
                 let is_new = !effective.passed.iter().any(|passed| passed.0.name == limit.name && passed.1 == quota);
-                if is_new && self.counter(&Rule::new(limit, quota, None, Part::default()))?.used() >= quota.max {
+                if is_new && self.counter(&Rule::new(limit, quota, None, Subkey::default()))?.used() >= quota.max {
                     effective.passed.push((limit, quota));
                     effective.plan = next;
                     continue 'plans;
@@ -129,7 +129,7 @@ impl Account {
     }
 
     /// `None` unless the key is valid.
-    pub(in crate::account) fn standing(&mut self, subject: &Subject) -> Stored<Option<Standing>> {
+    pub(in crate::account) fn quota_status(&mut self, subject: &Subject) -> Stored<Option<QuotaStatus>> {
         let (Some(settings), Some(caller)) = (self.settings.clone(), self.valid_caller(subject.caller)?) else {
             return Ok(None);
         };
@@ -140,7 +140,7 @@ impl Account {
             _ => subject.limits.contains(&limit.name),
         };
         let mut gauges: Vec<Gauge> = Vec::new();
-        let part = Part { model: self.counted_model(subject.model)?, user: subject.user };
+        let part = Subkey { model: self.counted_model(subject.model)?, user: subject.user };
         for rule in rules(&effective, policy.limits.iter().filter(shown), &caller, part) {
             if !rule.refuses() || !matches!(rule.limit.count, Count::Requests | Count::Tokens) {
                 continue;
@@ -154,7 +154,7 @@ impl Account {
         }
         let missing_plan = settings.plan.clone().filter(|name| policy.plan(name).is_none());
         let unlisted = (settings.registration == Registration::Pending).then_some(settings.created_at);
-        Ok(Some(Standing {
+        Ok(Some(QuotaStatus {
             plan: effective.plan.id.clone(),
             tier: effective.plan.tier,
             gauges,

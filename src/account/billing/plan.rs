@@ -2,11 +2,11 @@
 
 use crate::account::records::billing::Subscribed;
 use crate::account::state::Account;
+use crate::admin::settings::Settings;
 use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::policy::anchor::Anchor;
 use crate::policy::plan::Plan;
-use crate::protocol::settings::Settings;
 use crate::protocol::subscription::SubscriptionStanding;
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;

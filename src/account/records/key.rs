@@ -1,5 +1,6 @@
 //! One API key. Only its hash is kept.
 
+use crate::admin::settings::read_time;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -7,7 +8,6 @@ use crate::policy::Policy;
 use crate::policy::limit::{Allowances, allowances_json};
 use crate::policy::parse::limit::read_allowances;
 use crate::policy::parse::node::Node;
-use crate::protocol::settings::read_time;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use std::rc::Rc;
@@ -25,14 +25,14 @@ pub struct Key {
     pub revoked_at: Option<Millis>,
 }
 
-/// A key that is in force. A visitor counts as one that has no limits of its own.
+/// A key that is in force. A token caller counts as one that has no limits of its own.
 pub struct ValidKey {
     pub id: String,
     pub key: Rc<Key>,
 }
 
 impl ValidKey {
-    pub fn of_visitor(id: &str) -> Self {
+    pub fn of_token(id: &str) -> Self {
         Self { id: id.into(), key: Rc::default() }
     }
 }

@@ -172,16 +172,17 @@ impl Account {
         Ok(Reply::Waiting(deadline.map_or(RENEWAL_INTERVAL, |(at, _)| RENEWAL_INTERVAL.min(at - now))))
     }
 
-    /// Visitors may share an account without trusting each other, so each knows only of its own sessions.
-    pub(in crate::account) fn session_call(&mut self, call: &SessionCall, visitor: Option<&str>) -> Step {
+    /// Token callers may share an account without trusting each other, so each knows only of its own sessions.
+    pub(in crate::account) fn session_call(&mut self, call: &SessionCall, token_caller: Option<&str>) -> Step {
         let now = self.now();
-        if let (SessionCall::Read(id) | SessionCall::End(id) | SessionCall::Heartbeat(id), Some(own)) = (call, visitor)
+        if let (SessionCall::Read(id) | SessionCall::End(id) | SessionCall::Heartbeat(id), Some(own)) =
+            (call, token_caller)
         {
             self.stored_session(*id)?.filter(|session| session.key == own).ok_or_else(no_session)?;
         }
         let id = match *call {
             SessionCall::List { only_live, ref cursor } => {
-                return self.list_sessions(only_live, &read_cursor(cursor)?, visitor);
+                return self.list_sessions(only_live, &read_cursor(cursor)?, token_caller);
             }
             SessionCall::Read(id) => id,
             SessionCall::End(id) => self.end_session(id, Reason::Deleted, now).map(|()| id)?,
@@ -199,10 +200,10 @@ impl Account {
     }
 
     /// Newest first.
-    fn list_sessions(&self, only_live: bool, from: &str, visitor: Option<&str>) -> Step {
+    fn list_sessions(&self, only_live: bool, from: &str, token_caller: Option<&str>) -> Step {
         let mut page =
             if only_live { self.live_sessions(from)? } else { self.records.page(PREFIX, from..END, PAGE)? };
-        page.items.retain(|(_, session)| visitor.is_none_or(|own| session.key == own));
+        page.items.retain(|(_, session)| token_caller.is_none_or(|own| session.key == own));
         Ok(Reply::data(page.list(|_, session| session.json())))
     }
 

@@ -1,6 +1,6 @@
 //! Charges a session's tokens as its edge reports them.
 
-use crate::account::admission::rules::{Part, named, rules};
+use crate::account::admission::rules::{Subkey, named, rules};
 use crate::account::records::books::Payer;
 use crate::account::records::key::ValidKey;
 use crate::account::state::{Account, Step};
@@ -57,7 +57,7 @@ impl Account {
         let limits = named(&policy, &sessions.limits).filter(|limit| limit.count != Count::Requests);
         let amounts = Amounts::of_request(&usage, cost);
         let mut is_spent = false;
-        for rule in rules(&effective, limits, &caller, Part { model: &session.model, user: &session.user }) {
+        for rule in rules(&effective, limits, &caller, Subkey { model: &session.model, user: &session.user }) {
             let count = rule.limit.count;
             self.counters.reserve(&self.records, &rule.counter, count, rule.shape(), amounts.of(count))?;
             is_spent |= rule.refuses() && self.counter(&rule)?.used() >= rule.quota.capacity;

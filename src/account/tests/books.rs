@@ -61,12 +61,12 @@ fn credits_less_charges_are_the_balance_after_any_order_of_events() {
 #[test]
 fn holds_may_take_the_whole_balance_and_no_more() {
     let mut rig = Rig::new(POLICY);
-    let mut tight = |micros| {
+    let mut near_limit = |micros| {
         let admit = rig.request(priced(micros));
-        matches!(rig.send(admit).1, Reply::Admitted(Grant { tight: true, .. }))
+        matches!(rig.send(admit).1, Reply::Admitted(Grant { near_limit: true, .. }))
     };
     let holds = [0, 100_000, 100_000, 88_889, 711_111];
-    assert_eq!(holds.map(&mut tight), [false, false, false, true, true]);
+    assert_eq!(holds.map(&mut near_limit), [false, false, false, true, true]);
     let message = "This request needs $0.000001, and your balance is $1.00, of which $1.00 is held for other requests.";
     assert_eq!(rig.admit(priced(1)).unwrap_err().message, message);
 }

@@ -12,7 +12,7 @@ fn send(rig: &mut Rig, body: &str) -> (LeaseId, Reply) {
 
 fn verdict(rig: &mut Rig, body: &str) -> String {
     match send(rig, body).1 {
-        Reply::Admitted(grant) if grant.tight => "runs".into(),
+        Reply::Admitted(grant) if grant.near_limit => "runs".into(),
         Reply::Replay(Kept::Reply(reply)) => reply.body,
         other => refusal(other).code.name().into(),
     }

@@ -63,13 +63,13 @@ fn settings_read_back_as_they_were_set() {
 }
 
 #[test]
-fn a_callers_reads_come_with_its_standing() {
+fn a_callers_reads_come_with_its_quota_status() {
     let mut rig = Rig::new(POLICY);
     assert_eq!(
-        rig.answer(Command::Limits { caller: key(0).into(), user: String::new() }).standing.unwrap().gauges[0].name,
+        rig.answer(Command::Limits { caller: key(0).into(), user: String::new() }).quota_status.unwrap().gauges[0].name,
         "rpm"
     );
-    assert!(rig.answer(Command::Limits { caller: key(9).into(), user: String::new() }).standing.is_none());
+    assert!(rig.answer(Command::Limits { caller: key(9).into(), user: String::new() }).quota_status.is_none());
 }
 
 #[test]

@@ -138,8 +138,8 @@ fn two_a_minute_used_at_0_and_20_waits_30_seconds_at_30() {
         rig.pass(seconds(gap));
     }
     let admit = rig.request(tokens(0));
-    let Answer { reply, standing, .. } = rig.answer(Command::Admit(admit.into()));
-    let (refusal, gauge) = (refusal(reply), standing.unwrap().gauges.remove(0));
+    let Answer { reply, quota_status, .. } = rig.answer(Command::Admit(admit.into()));
+    let (refusal, gauge) = (refusal(reply), quota_status.unwrap().gauges.remove(0));
     assert_eq!(refusal.message, "Your main limit of 2 requests per 1m has no room for this request.");
     assert_eq!((refusal.wait, gauge.next, gauge.reset), (Some(seconds(30)), seconds(30), seconds(50)));
 }
@@ -261,17 +261,20 @@ fn max_single_request_is_inclusive() {
     assert_eq!(rig.used("main"), 600);
 }
 
-/// The settle of a request that is not tight may come late, and the next request of a like size must still fit.
+/// The settle of a request that is not near_limit may come late, and the next request of a like size must still fit.
 #[test]
-fn a_request_is_tight_when_little_would_be_left() {
-    let is_tight = |count: &str, used: u64, amount: u64| {
+fn a_request_is_near_its_limit_when_little_would_be_left() {
+    let is_near_limit = |count: &str, used: u64, amount: u64| {
         let mut rig = Rig::new(&policy(&format!("count = '{count}', per = '1m'"), "900"));
         rig.run(tokens(used)).unwrap();
         let admit = rig.request(tokens(amount));
-        matches!(rig.send(admit).1, Reply::Admitted(Grant { tight: true, .. }))
+        matches!(rig.send(admit).1, Reply::Admitted(Grant { near_limit: true, .. }))
     };
     let cases = [("tokens", 0, 100), ("tokens", 0, 101), ("tokens", 449, 1), ("tokens", 450, 1), ("requests", 0, 900)];
-    assert_eq!(cases.map(|(count, used, amount)| is_tight(count, used, amount)), [false, true, false, true, false]);
+    assert_eq!(
+        cases.map(|(count, used, amount)| is_near_limit(count, used, amount)),
+        [false, true, false, true, false]
+    );
 }
 
 #[test]
@@ -281,8 +284,8 @@ fn a_key_has_its_own_count_beside_the_accounts() {
     let mut remaining = |caller, amount| {
         rig.caller = key(caller);
         let admit = rig.request(tokens(amount));
-        let Answer { reply, standing, .. } = rig.answer(Command::Admit(admit.into()));
-        let gauges: Vec<_> = standing.unwrap().gauges.iter().map(|gauge| (gauge.max, gauge.remaining)).collect();
+        let Answer { reply, quota_status, .. } = rig.answer(Command::Admit(admit.into()));
+        let gauges: Vec<_> = quota_status.unwrap().gauges.iter().map(|gauge| (gauge.max, gauge.remaining)).collect();
         (reply.refusal().is_none(), gauges)
     };
     assert_eq!(remaining(1, 3), (true, vec![(4, 1)]));

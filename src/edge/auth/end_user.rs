@@ -15,7 +15,7 @@ pub fn hash(account: &str, name: &str) -> String {
 impl Caller {
     /// Only a key's holder chooses its end user, and the first name that it gives stands.
     pub fn name_user(&mut self, name: Option<&str>) {
-        let is_open = self.user.is_empty() && self.principal.visitor().is_none();
+        let is_open = self.user.is_empty() && self.principal.token_caller().is_none();
         if let Some(name) = name.filter(|name| is_open && !name.trim().is_empty()) {
             self.user = hash(&self.account, &without_session(name));
         }

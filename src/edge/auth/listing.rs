@@ -12,7 +12,7 @@ use crate::protocol::wire::Urgency;
 const PATIENCE: Millis = Millis(500);
 
 pub async fn list_if_new(account: &AccountStub, answer: &Answer) {
-    if let Some(created_at) = answer.standing.as_ref().and_then(|standing| standing.unlisted) {
+    if let Some(created_at) = answer.quota_status.as_ref().and_then(|quota_status| quota_status.unlisted) {
         Box::pin(list(account, created_at)).await;
     }
 }

@@ -82,7 +82,7 @@ async fn ask(request: &Rc<Request>, caller: &Caller, command: &Command) -> Resul
     Ok(answer)
 }
 
-/// Checks a key, and reads its standing for a route and its limits. `complaint` is the edge's own refusal, for the
+/// Checks a key, and reads its quota status for a route and its limits. `complaint` is the edge's own refusal, for the
 /// account's record.
 pub fn peek(
     caller: &Caller,

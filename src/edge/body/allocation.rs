@@ -1,8 +1,8 @@
-//! One body's bytes, kept in its lane, where another request can take them away when it needs the room.
+//! One body's bytes, kept in its pool, where another request can take them away when it needs the room.
 //!
 //! Requests cannot wake each other's tasks, so one that waits for room polls.
 
-use super::lanes::{Buffer, Kind, Lane, Stage};
+use super::pool::{Buffer, Kind, MemoryPool, Stage};
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -13,7 +13,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use wasm_bindgen::prelude::wasm_bindgen;
 
 const LONGEST_WAIT: Millis = Millis::seconds(300);
-/// Of one holder in one lane, those that wait for room included.
+/// Of one holder in one pool, those that wait for room included.
 const MAX_BUFFERS: usize = 4096;
 
 struct Contents {
@@ -22,14 +22,14 @@ struct Contents {
     client: Client,
 }
 
-struct Lanes {
+struct MemoryPools {
     /// In the order of `Kind`.
-    all: [Lane<Contents>; 5],
+    all: [MemoryPool<Contents>; 5],
     tickets: u64,
 }
 
 thread_local! {
-    static LANES: OnceCell<RefCell<Lanes>> = const { OnceCell::new() };
+    static POOLS: OnceCell<RefCell<MemoryPools>> = const { OnceCell::new() };
     static PEAK: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -39,7 +39,7 @@ pub fn peak_buffered_bytes() -> usize {
     PEAK.get()
 }
 
-impl Lanes {
+impl MemoryPools {
     fn new(request: &Request) -> Self {
         let largest_body = request.config.policy.routes.iter().map(|route| route.max_body).fold(56 << 20, usize::max);
         let sizes = [
@@ -49,11 +49,11 @@ impl Lanes {
             (Kind::Small, 12 << 20),
             (Kind::Large, largest_body),
         ];
-        Self { all: sizes.map(|(kind, size)| Lane::new(kind, size)), tickets: 0 }
+        Self { all: sizes.map(|(kind, size)| MemoryPool::new(kind, size)), tickets: 0 }
     }
 }
 
-pub fn no_room() -> Refusal {
+pub fn out_of_memory() -> Refusal {
     Refusal::new(Code::NoCapacity, "Too many uploads are in progress.").wait(Millis::seconds(10))
 }
 
@@ -66,10 +66,10 @@ pub struct Allocation {
 impl Allocation {
     /// With no room yet, for a body that may grow to `most`.
     pub fn new(request: &Request, kind: Kind, holder: &str, most: usize) -> Result<Self, Refusal> {
-        let ticket = LANES.with(|lanes| {
-            let mut lanes = lanes.get_or_init(|| RefCell::new(Lanes::new(request))).borrow_mut();
-            lanes.tickets += 1;
-            lanes.tickets
+        let ticket = POOLS.with(|pools| {
+            let mut pools = pools.get_or_init(|| RefCell::new(MemoryPools::new(request))).borrow_mut();
+            pools.tickets += 1;
+            pools.tickets
         });
         let contents = Contents { chunks: Vec::new(), client: request.client.clone() };
         let buffer = Buffer {
@@ -82,15 +82,15 @@ impl Allocation {
         };
         let allocation = Self { ticket, kind };
         let added =
-            allocation.in_lane(|lane| (lane.count_of(holder) < MAX_BUFFERS).then(|| lane.insert(ticket, buffer)));
-        added.map(|()| allocation).ok_or_else(no_room)
+            allocation.in_pool(|pool| (pool.count_of(holder) < MAX_BUFFERS).then(|| pool.insert(ticket, buffer)));
+        added.map(|()| allocation).ok_or_else(out_of_memory)
     }
 
-    fn in_lane<T>(&self, work: impl FnOnce(&mut Lane<Contents>) -> Option<T>) -> Option<T> {
-        LANES.with(|lanes| {
-            let mut lanes = lanes.get()?.borrow_mut();
-            let result = work(lanes.all.get_mut(self.kind as usize)?);
-            PEAK.set(PEAK.get().max(lanes.all.iter().map(Lane::used).sum()));
+    fn in_pool<T>(&self, work: impl FnOnce(&mut MemoryPool<Contents>) -> Option<T>) -> Option<T> {
+        POOLS.with(|pools| {
+            let mut pools = pools.get()?.borrow_mut();
+            let result = work(pools.all.get_mut(self.kind as usize)?);
+            PEAK.set(PEAK.get().max(pools.all.iter().map(MemoryPool::used).sum()));
             result
         })
     }
@@ -99,9 +99,9 @@ impl Allocation {
     pub fn try_to_grow(&self, bytes: usize, waited: Millis) -> Option<bool> {
         let now = host::now();
         let mut evicted = Vec::new();
-        let fits = self.in_lane(|lane| {
-            let bytes = bytes.min(lane.get(self.ticket)?.most);
-            let fits = lane.make_room(self.ticket, bytes, waited, now, &mut evicted);
+        let fits = self.in_pool(|pool| {
+            let bytes = bytes.min(pool.get(self.ticket)?.most);
+            let fits = pool.make_room(self.ticket, bytes, waited, now, &mut evicted);
             let note = |buffer: &mut Buffer<Contents>| {
                 buffer.active_at = now;
                 buffer.bytes = if fits { bytes } else { buffer.bytes };
@@ -109,7 +109,7 @@ impl Allocation {
                     buffer.stage = if fits { Stage::Arriving } else { Stage::Blocked };
                 }
             };
-            lane.update(self.ticket, note).then_some(fits)
+            pool.update(self.ticket, note).then_some(fits)
         });
         evicted.iter().for_each(|contents| contents.client.interrupt());
         fits
@@ -118,9 +118,9 @@ impl Allocation {
     /// Waits for room for `bytes` in all.
     pub async fn grow(&self, bytes: usize) -> Result<(), Refusal> {
         let mut waited = Millis::ZERO;
-        while !self.try_to_grow(bytes, waited).ok_or_else(no_room)? {
+        while !self.try_to_grow(bytes, waited).ok_or_else(out_of_memory)? {
             if waited >= LONGEST_WAIT {
-                return Err(no_room());
+                return Err(out_of_memory());
             }
             let pause = Millis((waited.0 / 8).clamp(10, 500));
             host::sleep(pause).await;
@@ -139,7 +139,7 @@ impl Allocation {
                 buffer.most = buffer.bytes;
             }
         };
-        self.in_lane(|lane| Some(lane.update(self.ticket, change))) == Some(true)
+        self.in_pool(|pool| Some(pool.update(self.ticket, change))) == Some(true)
     }
 
     /// Shows, for as long as it is awaited, that the request is alive and at this stage.
@@ -152,11 +152,11 @@ impl Allocation {
 
     /// `None` if they have been taken away.
     pub fn chunks<T>(&self, work: impl FnOnce(&mut Vec<Uint8Array>) -> T) -> Option<T> {
-        self.in_lane(|lane| Some(work(&mut lane.contents(self.ticket)?.chunks)))
+        self.in_pool(|pool| Some(work(&mut pool.contents(self.ticket)?.chunks)))
     }
 
     pub fn release(&self) {
-        self.in_lane(|lane| lane.remove(self.ticket));
+        self.in_pool(|pool| pool.remove(self.ticket));
     }
 }
 

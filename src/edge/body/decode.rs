@@ -7,7 +7,7 @@ use crate::host::{self, io};
 use crate::meter::Inflater;
 use js_sys::Uint8Array;
 
-/// The runtime decodes brotli in one piece, outside the lanes' count.
+/// The runtime decodes brotli in one piece, outside the pools' count.
 const MAX_BROTLI: usize = 8 << 20;
 
 pub enum Decoder {

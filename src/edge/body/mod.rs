@@ -3,7 +3,7 @@
 pub mod allocation;
 mod decode;
 pub mod json;
-pub mod lanes;
+pub mod pool;
 mod splice;
 #[cfg(test)]
 mod tests;
@@ -16,27 +16,29 @@ use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::host::{self, io, race};
 use crate::meter::{BodyReader, Expect, Inspection, Splice};
-use allocation::{Allocation, no_room};
+use allocation::{Allocation, out_of_memory};
 use js_sys::Array;
-use lanes::Stage;
+use pool::Stage;
 use std::cell::Cell;
 use std::rc::Rc;
 use upload::{STALL, Sender};
 
 pub struct Body {
-    room: Allocation,
+    allocation: Allocation,
     /// Counted against the account, unless the body is sent.
     effort: Cell<Option<Effort>>,
 }
 
 impl Body {
     pub async fn read(request: &Rc<Request>, sender: Sender<'_>, max_body: usize) -> Result<Self, Refusal> {
-        let (room, effort) = upload::receive(request, sender, max_body).await?;
-        Ok(Self { room, effort: Cell::new(effort) })
+        let (allocation, effort) = upload::receive(request, sender, max_body).await?;
+        Ok(Self { allocation, effort: Cell::new(effort) })
     }
 
     fn scan<E>(&self, mut look: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
-        self.room.chunks(|chunks| chunks.iter().try_for_each(|chunk| io::scan(chunk, &mut look))).unwrap_or(Ok(()))
+        self.allocation
+            .chunks(|chunks| chunks.iter().try_for_each(|chunk| io::scan(chunk, &mut look)))
+            .unwrap_or(Ok(()))
     }
 
     /// This and [`Self::each`] are for a body that has just been read: later, it may have been taken away.
@@ -61,8 +63,8 @@ impl Body {
 
     /// For as long as its request waits in a queue. It ends if the body has to give way.
     pub async fn queued(&self, request: &Request) -> Refusal {
-        if self.room.enter(Stage::Queued) {
-            _ = race(host::settled(request.client.interrupted()), self.room.remain(Stage::Queued)).await;
+        if self.allocation.enter(Stage::Queued) {
+            _ = race(host::settled(request.client.interrupted()), self.allocation.remain(Stage::Queued)).await;
         }
         let message = "This request's body gave up its room to others while it waited in a queue. Nothing was charged.";
         Refusal::new(Code::NoCapacity, message).wait(Millis::seconds(10))
@@ -71,27 +73,27 @@ impl Body {
     /// What to send, with `splices` applied.
     pub fn pieces(&self, splices: &[Splice]) -> Result<Array, Refusal> {
         self.effort.take().into_iter().for_each(Effort::was_useful);
-        self.room.enter(Stage::Whole);
-        self.room.chunks(|chunks| splice::splice(chunks, splices)).ok_or_else(no_room)
+        self.allocation.enter(Stage::Whole);
+        self.allocation.chunks(|chunks| splice::splice(chunks, splices)).ok_or_else(out_of_memory)
     }
 
     /// For as long as it is being sent.
     pub async fn sending<T>(&self) -> T {
-        self.room.remain(Stage::Whole).await
+        self.allocation.remain(Stage::Whole).await
     }
 
     /// Keeps it for another attempt, for as long as no other body needs the room.
     pub fn keep_as_spare(&self) {
-        self.room.enter(Stage::Spare);
+        self.allocation.enter(Stage::Spare);
     }
 
     /// Lets go of the bytes. Their room stays taken, since those who were given them may still hold them.
     pub fn forget(&self) {
-        self.room.chunks(Vec::clear);
+        self.allocation.chunks(Vec::clear);
     }
 
     pub fn release(&self) {
-        self.room.release();
+        self.allocation.release();
     }
 }
 

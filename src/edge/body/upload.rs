@@ -1,9 +1,9 @@
 //! Reads a request's body block by block. Each block is no larger than what has arrived before it, so a sender pays
 //! in bytes for the room that it takes.
 
-use super::allocation::{Allocation, no_room};
+use super::allocation::{Allocation, out_of_memory};
 use super::decode::{Decoder, too_large};
-use super::lanes::{Kind, Stage};
+use super::pool::{Kind, Stage};
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -38,7 +38,7 @@ pub enum Sender<'a> {
 struct Upload<'a> {
     request: &'a Rc<Request>,
     sender: Sender<'a>,
-    room: Allocation,
+    allocation: Allocation,
     /// The most bytes that it can come to hold.
     most: usize,
     length: usize,
@@ -67,8 +67,8 @@ pub async fn receive(
         Sender::Admin => Kind::Admin,
         Sender::Webhook => Kind::Webhook,
     };
-    let room = sender.allocate(request, kind, most)?;
-    let mut upload = Upload { request, sender, room, most, length: 0, effort: None };
+    let allocation = sender.allocate(request, kind, most)?;
+    let mut upload = Upload { request, sender, allocation, most, length: 0, effort: None };
     while declared != Some(upload.length) {
         let left = declared.map_or(usize::MAX, |declared| declared.saturating_sub(upload.length));
         if !upload.read_block(upload.length.clamp(FIRST_BLOCK, LARGEST_BLOCK).min(left)).await? {
@@ -82,7 +82,7 @@ pub async fn receive(
     if let Some(encoding) = encoding {
         Box::pin(upload.decode(&encoding)).await?;
     }
-    upload.room.enter(Stage::Whole).then_some((upload.room, upload.effort)).ok_or_else(no_room)
+    upload.allocation.enter(Stage::Whole).then_some((upload.allocation, upload.effort)).ok_or_else(out_of_memory)
 }
 
 fn broke_off() -> Refusal {
@@ -105,13 +105,13 @@ impl Upload<'_> {
     async fn read_block(&mut self, size: usize) -> Result<bool, Refusal> {
         let bytes = self.length + size;
         if !self.has_room(bytes) {
-            Box::pin(self.find_room(bytes)).await?;
+            Box::pin(self.find_memory(bytes)).await?;
         }
         let deadline = self.request.started + LONGEST_UPLOAD;
         let mut block = host::settled(self.request.client.fill(size, STALL.0 as f64, deadline.0 as f64));
         let prompt =
-            if self.room.kind == Kind::Strangers { host::within(STRANGER_TIME, &mut block).await } else { None };
-        if self.room.kind == Kind::Strangers && prompt.is_none() {
+            if self.allocation.kind == Kind::Strangers { host::within(STRANGER_TIME, &mut block).await } else { None };
+        if self.allocation.kind == Kind::Strangers && prompt.is_none() {
             Box::pin(self.check_sender(bytes)).await?;
         }
         let block = if let Some(block) = prompt { block } else { block.await };
@@ -121,47 +121,47 @@ impl Upload<'_> {
         }
         let too_slow = |cause| Refusal::new(Code::RequestTimeout, format!("The body {cause}."));
         let gave_way = || too_slow("was still arriving when others needed its room");
-        let block: Uint8Array = block.dyn_into().map_err(|_| match self.room.chunks(|_| ()) {
+        let block: Uint8Array = block.dyn_into().map_err(|_| match self.allocation.chunks(|_| ()) {
             Some(()) if host::now() >= deadline => too_slow("did not arrive within 30 minutes"),
             Some(()) => too_slow("stopped arriving for 20 seconds"),
             None => gave_way(),
         })?;
         self.length += block.length() as usize;
-        self.room.chunks(|chunks| chunks.push(block)).ok_or_else(gave_way)?;
+        self.allocation.chunks(|chunks| chunks.push(block)).ok_or_else(gave_way)?;
         self.effort.iter_mut().for_each(|effort| effort.bytes = self.length);
         Ok(true)
     }
 
-    /// In its present lane, and at once.
+    /// In its present pool, and at once.
     fn has_room(&self, bytes: usize) -> bool {
-        let ceiling = match self.room.kind {
+        let ceiling = match self.allocation.kind {
             Kind::Strangers => STRANGER_BYTES,
             Kind::Small => SMALL_BODY,
             _ => usize::MAX,
         };
-        bytes.min(self.most) <= ceiling && self.room.try_to_grow(bytes + OVERHEAD, Millis::ZERO) == Some(true)
+        bytes.min(self.most) <= ceiling && self.allocation.try_to_grow(bytes + OVERHEAD, Millis::ZERO) == Some(true)
     }
 
-    async fn find_room(&mut self, bytes: usize) -> Result<(), Refusal> {
-        if self.room.kind == Kind::Strangers {
+    async fn find_memory(&mut self, bytes: usize) -> Result<(), Refusal> {
+        if self.allocation.kind == Kind::Strangers {
             self.check_sender(self.length).await?;
         }
         match self.sender {
-            Sender::Caller(caller) if self.room.kind == Kind::Small && bytes.min(self.most) > SMALL_BODY => {
+            Sender::Caller(caller) if self.allocation.kind == Kind::Small && bytes.min(self.most) > SMALL_BODY => {
                 self.effort = Some(self.effort.take().map_or_else(|| Effort::begin(caller), Ok)?);
                 self.move_to(Kind::Large, bytes).await
             }
-            _ => self.wait_for_room(&self.room, bytes).await,
+            _ => self.wait_for_memory(&self.allocation, bytes).await,
         }
     }
 
     /// The runtime cancels a request 30 s after its client has gone, and a task that still waits then is never freed.
-    async fn wait_for_room(&self, room: &Allocation, bytes: usize) -> Result<(), Refusal> {
+    async fn wait_for_memory(&self, allocation: &Allocation, bytes: usize) -> Result<(), Refusal> {
         let left = async {
             self.request.hang_up().await;
             Err(broke_off())
         };
-        race(room.grow(bytes + OVERHEAD), left).await
+        race(allocation.grow(bytes + OVERHEAD), left).await
     }
 
     async fn check_sender(&mut self, bytes: usize) -> Result<(), Refusal> {
@@ -172,40 +172,40 @@ impl Upload<'_> {
     }
 
     async fn move_to(&mut self, kind: Kind, bytes: usize) -> Result<(), Refusal> {
-        let room = self.sender.allocate(self.request, kind, self.most)?;
-        race(self.wait_for_room(&room, bytes), self.room.remain(Stage::Blocked)).await?;
-        let chunks = self.room.chunks(std::mem::take).ok_or_else(no_room)?;
-        room.chunks(|own| *own = chunks);
-        self.room = room;
+        let allocation = self.sender.allocate(self.request, kind, self.most)?;
+        race(self.wait_for_memory(&allocation, bytes), self.allocation.remain(Stage::Blocked)).await?;
+        let chunks = self.allocation.chunks(std::mem::take).ok_or_else(out_of_memory)?;
+        allocation.chunks(|own| *own = chunks);
+        self.allocation = allocation;
         Ok(())
     }
 
     /// It is decoded twice: for its size, and again once there is room for the result. No decoder is kept across a
     /// wait, so the isolate has one window at a time.
     async fn decode(&mut self, encoding: &str) -> Result<(), Refusal> {
-        let measure = |room: &Allocation, most| {
-            room.chunks(|chunks| Decoder::new(encoding, most)?.measure(chunks)).ok_or_else(no_room)?
+        let measure = |allocation: &Allocation, most| {
+            allocation.chunks(|chunks| Decoder::new(encoding, most)?.measure(chunks)).ok_or_else(out_of_memory)?
         };
         let unchecked = if let Sender::Admin = self.sender { SMALL_BODY } else { STRANGER_BYTES };
-        let decoded = match (measure(&self.room, self.most.min(unchecked)), self.sender) {
+        let decoded = match (measure(&self.allocation, self.most.min(unchecked)), self.sender) {
             // A few bytes can be a great deal of work, which only a caller in good standing may ask for.
             (Err(refusal), Sender::Caller(caller)) if refusal.code == Code::BodyTooLarge => {
-                if self.room.kind == Kind::Strangers {
+                if self.allocation.kind == Kind::Strangers {
                     self.check_sender(self.length).await?;
                 }
                 let effort = self.effort.take().map_or_else(|| Effort::begin(caller), Ok)?;
                 let effort = self.effort.insert(effort);
                 effort.bytes = self.most;
-                effort.bytes = measure(&self.room, self.most)?;
+                effort.bytes = measure(&self.allocation, self.most)?;
                 effort.bytes
             }
             (measured, _) => measured?,
         };
         if !self.has_room(self.length + decoded) {
-            self.find_room(self.length + decoded).await?;
+            self.find_memory(self.length + decoded).await?;
         }
-        let packed = self.room.chunks(std::mem::take).ok_or_else(no_room)?;
+        let packed = self.allocation.chunks(std::mem::take).ok_or_else(out_of_memory)?;
         let plain = Decoder::new(encoding, self.most)?.decode(packed)?;
-        self.room.chunks(|chunks| *chunks = plain).ok_or_else(no_room)
+        self.allocation.chunks(|chunks| *chunks = plain).ok_or_else(out_of_memory)
     }
 }

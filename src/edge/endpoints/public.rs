@@ -6,7 +6,7 @@ use crate::edge::auth;
 use crate::edge::http::cors;
 use crate::edge::http::headers::Headers;
 use crate::edge::http::request::Request;
-use crate::edge::http::response::{Handled, Response, expect_get, from_answer, with_standing};
+use crate::edge::http::response::{Handled, Response, expect_get, from_answer, with_quota_status};
 use crate::edge::throttle::Purpose;
 use crate::policy::endpoints::Endpoint;
 use crate::policy::matrix;
@@ -60,6 +60,6 @@ async fn for_any_caller(request: &Rc<Request>, body: &Json) -> Handled {
         let caller = auth::identify(request).await?;
         auth::inquire(request, &caller, Purpose::Inquiry, &auth::peek(&caller, None, "", None)).await
     };
-    let standing = look_up.await.ok().and_then(|answer| answer.standing);
-    with_standing(Ok(Response::json(200, body)), standing.map(Rc::new))
+    let quota_status = look_up.await.ok().and_then(|answer| answer.quota_status);
+    with_quota_status(Ok(Response::json(200, body)), quota_status.map(Rc::new))
 }

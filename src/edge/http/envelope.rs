@@ -50,7 +50,7 @@ struct Error<'a> {
 
 pub fn wrap(request: &Request, rejection: Rejection) -> Response {
     let refusal = &rejection.refusal;
-    let standing = if let Lookup::Done(standing) = rejection.standing { standing } else { None };
+    let quota_status = if let Lookup::Done(quota_status) = rejection.quota_status { quota_status } else { None };
     let policy = &request.config.policy;
     let rewording = policy.rewordings.iter().find(|rewording| rewording.of == refusal.code);
     let (status, kind, code) = refusal.code.parts();
@@ -73,7 +73,7 @@ pub fn wrap(request: &Request, rejection: Rejection) -> Response {
     if let Some(allowed) = &rejection.allow {
         headers.add("allow", allowed);
     }
-    if policy.responses.sends(Family::Brand) && (standing.is_some() || refusal.code.is_limiting()) {
+    if policy.responses.sends(Family::Brand) && (quota_status.is_some() || refusal.code.is_limiting()) {
         headers.add_shown(format_args!("x-{}-ratelimit-code", policy.responses.brand), code);
     }
     let status = rewording.and_then(|own| own.status).or(rejection.origin_status).unwrap_or(status);
@@ -98,7 +98,7 @@ pub fn wrap(request: &Request, rejection: Rejection) -> Response {
         headers.add("request-id", &request.id);
     }
     let mut response = Response::new(status, headers, to_json(&envelope));
-    response.standing = standing;
+    response.quota_status = quota_status;
     response
 }
 

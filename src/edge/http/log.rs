@@ -13,7 +13,7 @@ use crate::policy::endpoints::Endpoint;
 use crate::policy::upstream::ORIGIN;
 use crate::protocol::command::{Demand, Outcome};
 use crate::protocol::tally::Tally;
-use crate::protocol::verdict::Standing;
+use crate::protocol::verdict::QuotaStatus;
 use serde::Serialize;
 use std::cell::RefCell;
 
@@ -146,10 +146,10 @@ impl Log {
         self.0.borrow_mut().plan = Some(id.into());
     }
 
-    pub fn standing(&self, standing: &Standing) {
-        self.plan(&standing.plan);
+    pub fn quota_status(&self, quota_status: &QuotaStatus) {
+        self.plan(&quota_status.plan);
         let warning = |plan| format!("the assigned plan {plan} is not in the policy, so the ladder applies");
-        self.0.borrow_mut().warning = standing.missing_plan.as_ref().map(warning);
+        self.0.borrow_mut().warning = quota_status.missing_plan.as_ref().map(warning);
     }
 
     pub fn session(&self, id: String) {

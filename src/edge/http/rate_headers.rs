@@ -5,13 +5,13 @@ use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::policy::limit::Count;
 use crate::policy::settings::{Family, Responses};
-use crate::protocol::verdict::{Gauge, Standing};
+use crate::protocol::verdict::{Gauge, QuotaStatus};
 use std::cmp::Reverse;
 use std::fmt::{self, Write};
 
-pub fn add(headers: &mut Headers, policy: &Policy, standing: &Standing, now: Millis) {
+pub fn add(headers: &mut Headers, policy: &Policy, quota_status: &QuotaStatus, now: Millis) {
     let responses = &policy.responses;
-    let of = |count| standing.gauges.iter().filter(move |gauge| gauge.count == count);
+    let of = |count| quota_status.gauges.iter().filter(move |gauge| gauge.count == count);
     let least = |count| of(count).min_by_key(|gauge| (gauge.remaining, Reverse(gauge.reset)));
     if let Some(gauge) = least(Count::Requests).filter(|_| responses.sends(Family::XRateLimit)) {
         headers.add_shown("x-ratelimit-limit", gauge.max);
@@ -40,9 +40,9 @@ pub fn add(headers: &mut Headers, policy: &Policy, standing: &Standing, now: Mil
     }
     if responses.sends(Family::Brand) {
         let brand = &responses.brand;
-        let tier: &dyn fmt::Display = standing.tier.as_ref().map_or(&standing.plan, |tier| tier);
+        let tier: &dyn fmt::Display = quota_status.tier.as_ref().map_or(&quota_status.plan, |tier| tier);
         headers.add_shown(format_args!("x-{brand}-ratelimit-tier"), tier);
-        if let Some(gauge) = standing.gauges.iter().find(|gauge| gauge.name == "rpm") {
+        if let Some(gauge) = quota_status.gauges.iter().find(|gauge| gauge.name == "rpm") {
             headers.add_shown(format_args!("x-{brand}-ratelimit-rpm-remaining"), gauge.remaining);
         }
     }

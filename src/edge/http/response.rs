@@ -6,7 +6,7 @@ use crate::base::code::Code;
 use crate::base::json::{JsonText, to_json};
 use crate::base::refusal::Refusal;
 use crate::host::io::{JsResponse, Relay, respond};
-use crate::protocol::verdict::{Answer, Standing};
+use crate::protocol::verdict::{Answer, QuotaStatus};
 use serde::Serialize;
 use std::rc::Rc;
 use wasm_bindgen::JsValue;
@@ -18,7 +18,7 @@ pub struct Response {
     pub headers: Headers,
     content: Content,
     /// What its rate-limit headers are made from.
-    pub standing: Option<Rc<Standing>>,
+    pub quota_status: Option<Rc<QuotaStatus>>,
 }
 
 enum Content {
@@ -29,28 +29,28 @@ enum Content {
 
 pub struct Rejection {
     pub refusal: Refusal,
-    pub standing: Lookup,
+    pub quota_status: Lookup,
     /// The status of the origin's error that is being wrapped.
     pub origin_status: Option<u16>,
     /// For a 405.
     pub allow: Option<String>,
 }
 
-/// Whether the caller's account has been asked for its standing.
+/// Whether the caller's account has been asked for its quota status.
 pub enum Lookup {
     /// With the model that the request names, if that is known.
     Pending { model: String },
     /// There is none for a key that is not valid, or an account that cannot be reached.
-    Done(Option<Rc<Standing>>),
+    Done(Option<Rc<QuotaStatus>>),
 }
 
 impl Response {
     pub fn new(status: u16, headers: Headers, body: impl Into<JsValue>) -> Self {
-        Self { status, headers, content: Content::Body(body.into()), standing: None }
+        Self { status, headers, content: Content::Body(body.into()), quota_status: None }
     }
 
     pub fn upgrade(headers: Headers, relay: Relay) -> Self {
-        Self { status: 101, headers, content: Content::Socket(relay), standing: None }
+        Self { status: 101, headers, content: Content::Socket(relay), quota_status: None }
     }
 
     /// One that is for this caller alone.
@@ -67,8 +67,8 @@ impl Response {
 }
 
 impl Rejection {
-    pub fn new(refusal: Refusal, standing: Lookup) -> Box<Self> {
-        Box::new(Self { refusal, standing, origin_status: None, allow: None })
+    pub fn new(refusal: Refusal, quota_status: Lookup) -> Box<Self> {
+        Box::new(Self { refusal, quota_status, origin_status: None, allow: None })
     }
 
     /// One about which the account is not to be asked.
@@ -92,10 +92,10 @@ impl From<Refusal> for Box<Rejection> {
 }
 
 /// Gives what the account has said of the caller to a response or a rejection alike.
-pub fn with_standing(mut handled: Handled, standing: Option<Rc<Standing>>) -> Handled {
+pub fn with_quota_status(mut handled: Handled, quota_status: Option<Rc<QuotaStatus>>) -> Handled {
     match &mut handled {
-        Ok(response) => response.standing = standing,
-        Err(rejection) => rejection.standing = Lookup::Done(standing),
+        Ok(response) => response.quota_status = quota_status,
+        Err(rejection) => rejection.quota_status = Lookup::Done(quota_status),
     }
     handled
 }
@@ -103,7 +103,7 @@ pub fn with_standing(mut handled: Handled, standing: Option<Rc<Standing>>) -> Ha
 /// The response to a command that the account answers with a body, after `edit`.
 pub fn from_answer(answer: Answer, edit: impl FnOnce(JsonText) -> JsonText) -> Handled {
     let response = answer.reply.into_data().map(|data| Response::json(200, &edit(data)));
-    with_standing(response.map_err(Into::into), answer.standing.map(Rc::new))
+    with_quota_status(response.map_err(Into::into), answer.quota_status.map(Rc::new))
 }
 
 pub fn expect_get(request: &Request) -> Handled<()> {

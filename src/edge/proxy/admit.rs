@@ -14,7 +14,7 @@ use crate::edge::throttle::{self, Admitted, refusal_cache};
 use crate::host;
 use crate::protocol::command::{Admit, Command, Demand, Fingerprint, Idempotency, Outcome};
 use crate::protocol::session::SessionAsk;
-use crate::protocol::verdict::{Answer, Grant, Kept, Reply, Standing};
+use crate::protocol::verdict::{Answer, Grant, Kept, QuotaStatus, Reply};
 use crate::protocol::wire::Urgency;
 use sha2::{Digest, Sha256};
 use std::rc::Rc;
@@ -42,12 +42,12 @@ pub enum Admission {
     Unmetered,
 }
 
-/// With the caller's standing at that moment.
+/// With the caller's quota status at that moment.
 pub async fn admit(
     request: &Rc<Request>,
     caller: &Caller,
     application: Application,
-) -> Handled<(Admission, Option<Rc<Standing>>)> {
+) -> Handled<(Admission, Option<Rc<QuotaStatus>>)> {
     let Application { route, demand, idempotency, session, fingerprint } = application;
     let hash_ask = |hash: &mut Sha256| hash.update(to_json(&(&demand.model, &session)));
     let fingerprint = fingerprint.or_else(|| hard_retries::fingerprint(request, caller, &route, hash_ask));
@@ -72,7 +72,7 @@ pub async fn admit(
         if repeat.is_first {
             request.spawn(tell_of_repeats(AccountStub::new(request, &caller.account), admit, repeat.refusal.clone()));
         }
-        return Err(Rejection::new(repeat.refusal, Lookup::Done(Some(Rc::new(repeat.standing)))));
+        return Err(Rejection::new(repeat.refusal, Lookup::Done(Some(Rc::new(repeat.quota_status)))));
     }
     throttle::before_admit(caller, &admit, asked_at).map_err(Rejection::last_word)?;
     if request.config.policy.fail_open {
@@ -86,7 +86,7 @@ pub async fn admit(
     };
     auth::listing::list_if_new(&account, &answer).await;
     throttle::after_admit(caller, &admit, &answer, host::now()).map_err(Rejection::last_word)?;
-    let Answer { reply, standing, .. } = answer;
+    let Answer { reply, quota_status, .. } = answer;
     let admission = match reply {
         Reply::Admitted(grant) => {
             match &grant.shadowed {
@@ -102,13 +102,13 @@ pub async fn admit(
         other => {
             let refusal = other.into_refusal();
             hard_retries::note_refusal(admit.fingerprint.as_ref(), &refusal);
-            if let Some(standing) = &standing {
-                refusal_cache::record(&request.config.policy, &admit, &refusal, standing, asked_at..host::now());
+            if let Some(quota_status) = &quota_status {
+                refusal_cache::record(&request.config.policy, &admit, &refusal, quota_status, asked_at..host::now());
             }
-            return Err(Rejection::new(refusal, Lookup::Done(standing.map(Rc::new))));
+            return Err(Rejection::new(refusal, Lookup::Done(quota_status.map(Rc::new))));
         }
     };
-    Ok((admission, standing.map(Rc::new)))
+    Ok((admission, quota_status.map(Rc::new)))
 }
 
 async fn ask(account: &AccountStub, admit: &mut Box<Admit>) -> Result<Answer, Unreachable> {

@@ -6,7 +6,7 @@ use crate::base::units::Millis;
 use crate::edge::auth::Caller;
 use crate::edge::body::Body;
 use crate::edge::body::allocation::Allocation;
-use crate::edge::body::lanes::{Kind, Stage};
+use crate::edge::body::pool::{Kind, Stage};
 use crate::edge::http::headers::Headers;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::Response;
@@ -78,8 +78,8 @@ fn identify(
     }
     let mut body = Sha256::new_with_prefix([&request.method, "\n", &request.query, "\n"].concat());
     hash_body(&mut body);
-    // Visitors who share an account must not be given each other's replies.
-    let owner = caller.principal.visitor().map_or("", |visitor| &visitor.id);
+    // Token callers who share an account must not be given each other's replies.
+    let owner = caller.principal.token_caller().map_or("", |token_caller| &token_caller.id);
     Ok(Some(Idempotency {
         key: hex::encode(Sha256::digest([owner, path, "\n", key].concat())),
         body: hex::encode(body.finalize()),
@@ -90,7 +90,7 @@ fn identify(
 pub struct Recording {
     status: u16,
     headers: Vec<(String, String)>,
-    room: Allocation,
+    allocation: Allocation,
     length: usize,
 }
 
@@ -98,23 +98,23 @@ impl Recording {
     pub fn new(request: &Request, account: &str, status: u16, headers: &Headers) -> Option<Self> {
         let headers =
             headers.iter().filter(|(name, _)| *name != "date").map(|(name, value)| (name.into(), value.into()));
-        let room = Allocation::new(request, Kind::Large, account, MAX_KEPT_BYTES).ok()?;
-        room.enter(Stage::Spare);
-        Some(Self { status, headers: headers.collect(), room, length: 0 })
+        let allocation = Allocation::new(request, Kind::Large, account, MAX_KEPT_BYTES).ok()?;
+        allocation.enter(Stage::Spare);
+        Some(Self { status, headers: headers.collect(), allocation, length: 0 })
     }
 
     /// `None` once the reply is too large to keep, or there is no room for it.
     pub fn with(mut self, chunk: &Uint8Array) -> Option<Self> {
         self.length += chunk.length() as usize;
-        let has_room = self.length <= ALWAYS_KEPT_BYTES || self.room.try_to_grow(self.length, Millis::ZERO)?;
+        let has_room = self.length <= ALWAYS_KEPT_BYTES || self.allocation.try_to_grow(self.length, Millis::ZERO)?;
         (has_room && self.length <= MAX_KEPT_BYTES).then_some(())?;
         // A copy, since a short chunk may be a view of a large buffer.
-        self.room.chunks(|chunks| chunks.push(chunk.slice(0, chunk.length())))?;
+        self.allocation.chunks(|chunks| chunks.push(chunk.slice(0, chunk.length())))?;
         Some(self)
     }
 
     pub fn finish(self) -> Option<KeptReply> {
-        let body: Vec<u8> = self.room.chunks(|chunks| chunks.iter().flat_map(Uint8Array::to_vec).collect())?;
+        let body: Vec<u8> = self.allocation.chunks(|chunks| chunks.iter().flat_map(Uint8Array::to_vec).collect())?;
         Some(KeptReply { status: self.status, headers: self.headers, body: BASE64_STANDARD.encode(body) })
     }
 }

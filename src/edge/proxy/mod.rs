@@ -13,7 +13,7 @@ mod ticket;
 
 use super::auth;
 use super::http::request::Request;
-use super::http::response::{Handled, with_standing};
+use super::http::response::{Handled, with_quota_status};
 use crate::policy::route::Route;
 use admit::Admission;
 use std::rc::Rc;
@@ -23,14 +23,14 @@ pub async fn serve(request: &Rc<Request>, route: &Route, path: &str) -> Handled 
     let order = inspect::inspect(request, &mut caller, route, path).await?;
     let application = order.application(request, &caller);
     let watched = application.fingerprint.clone().map(|fingerprint| (caller.account.clone(), fingerprint));
-    let (admission, standing) = admit::admit(request, &caller, application).await?;
+    let (admission, quota_status) = admit::admit(request, &caller, application).await?;
     let response = async {
         let lease = match admission {
             Admission::Granted(lease, grant, admitted) => Some((lease, grant, admitted)),
             Admission::Unmetered => None,
             Admission::Replay(kept) => return Ok(idempotency::replay(&kept)?),
         };
-        let mut ticket = ticket::Ticket::new(request, caller, lease, standing.as_deref(), &order);
+        let mut ticket = ticket::Ticket::new(request, caller, lease, quota_status.as_deref(), &order);
         ticket.wait_for_slot(&order).await?;
         let reply = deliver::deliver(&mut ticket, order).await?;
         relay::relay(ticket, reply).await
@@ -39,5 +39,5 @@ pub async fn serve(request: &Rc<Request>, route: &Route, path: &str) -> Handled 
     if let (Some((account, fingerprint)), Err(rejection)) = (watched, &response) {
         Box::pin(hard_retries::report(request, &account, fingerprint, &rejection.refusal)).await;
     }
-    with_standing(response, standing)
+    with_quota_status(response, quota_status)
 }

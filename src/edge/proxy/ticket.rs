@@ -19,7 +19,7 @@ use crate::meter::{Ending, Quote, ReplyMeter};
 use crate::policy::price::Price;
 use crate::protocol::command::{Bill, Command, Demand, Keep, Outcome};
 use crate::protocol::upstream::{self, Patience};
-use crate::protocol::verdict::{Answer, Grant, HeldSlot, KeptReply, Reply, Standing};
+use crate::protocol::verdict::{Answer, Grant, HeldSlot, KeptReply, QuotaStatus, Reply};
 use crate::protocol::wire::Urgency;
 use crate::window::amounts::Amounts;
 use futures_util::future::join;
@@ -65,7 +65,7 @@ impl Ticket {
         request: &Rc<Request>,
         caller: Caller,
         granted: Option<(Lease<Command>, Grant, Admitted)>,
-        standing: Option<&Standing>,
+        quota_status: Option<&QuotaStatus>,
         order: &Order,
     ) -> Self {
         let admitted = granted.as_ref().map(|(.., admitted)| *admitted);
@@ -76,7 +76,7 @@ impl Ticket {
             caller,
             lease,
             admitted,
-            plan: standing.map(|standing| standing.plan.clone()),
+            plan: quota_status.map(|quota_status| quota_status.plan.clone()),
             holds_slot: order.demand.pool.is_some(),
             price: order.demand.price,
             quote: order.quote.clone(),
@@ -176,7 +176,7 @@ impl Ticket {
     /// Ends an attempt that has failed, which counts as a request at its upstream.
     pub async fn end_attempt(&mut self) {
         if let Some(placement) = self.placement.take().filter(|placement| !placement.permits.is_empty()) {
-            placement.settle(upstream::Outcome::Done(Amounts { requests: 1, ..Amounts::default() })).await;
+            placement.settle(upstream::UpstreamOutcome::Done(Amounts { requests: 1, ..Amounts::default() })).await;
         }
         self.sent_at.set(None);
         self.is_priced_by_origin.set(false);
@@ -220,14 +220,15 @@ impl Ticket {
     }
 
     /// Whether the client's next request could be refused for what this one holds of its account's.
-    fn is_tight(&self) -> bool {
-        self.grant.tight || self.holds_slot
+    fn is_near_limit(&self) -> bool {
+        self.grant.near_limit || self.holds_slot
     }
 
     /// Whether the meter may fall a moment behind the client, since nobody is waiting for the settle.
     pub fn may_lag(&self) -> bool {
-        let is_roomy = self.placement.iter().flat_map(|placement| &placement.permits).all(|permit| permit.is_roomy);
-        is_roomy && !self.is_tight() && !self.departure.has_left() && self.timeout() >= SHORTEST_WITH_LAG
+        let has_headroom =
+            self.placement.iter().flat_map(|placement| &placement.permits).all(|permit| permit.has_headroom);
+        has_headroom && !self.is_near_limit() && !self.departure.has_left() && self.timeout() >= SHORTEST_WITH_LAG
     }
 
     /// One timer serves both the timeout and the renewals.
@@ -296,8 +297,11 @@ impl Ticket {
 
     async fn settle_both(&self, placement: &Placement, outcome: Outcome, reply: Option<KeptReply>, used: Amounts) {
         let Outcome::Held(_, span) = outcome else {
-            let at_upstream =
-                if outcome == Outcome::Left { upstream::Outcome::Left } else { upstream::Outcome::Done(used) };
+            let at_upstream = if outcome == Outcome::Left {
+                upstream::UpstreamOutcome::Left
+            } else {
+                upstream::UpstreamOutcome::Done(used)
+            };
             join(placement.settle(at_upstream), self.settle_account(outcome, reply, Vec::new())).await;
             return;
         };
@@ -305,7 +309,11 @@ impl Ticket {
         let answer = self.settle_account(outcome, reply, placement.held_slots(used)).await;
         let has_ended = answer.is_some_and(|answer| !matches!(answer.reply, Reply::Done));
         placement
-            .settle(if has_ended { upstream::Outcome::Done(used) } else { upstream::Outcome::Held(used, span) })
+            .settle(if has_ended {
+                upstream::UpstreamOutcome::Done(used)
+            } else {
+                upstream::UpstreamOutcome::Held(used, span)
+            })
             .await;
     }
 
@@ -314,7 +322,7 @@ impl Ticket {
         let keep = self.idempotency_key.clone().zip(reply).map(|(key, reply)| Keep { key, reply });
         // These were not foreseen when the verdict was given.
         let is_surprise = matches!(outcome, Outcome::Held(..) | Outcome::Left) || self.is_priced_by_origin.get();
-        let is_awaited = self.is_tight() || is_surprise;
+        let is_awaited = self.is_near_limit() || is_surprise;
         let urgency = if is_awaited { Urgency::Awaited } else { Urgency::Unhurried };
         lease.settle(&Command::Settle { lease: lease.id, outcome, keep, slots }, urgency).await
     }

@@ -25,7 +25,7 @@ pub struct Stub<M> {
 
 pub type AccountStub = Stub<Command>;
 pub type DirectoryStub = Stub<Query>;
-pub type UpstreamStub = Stub<upstream::Command>;
+pub type UpstreamStub = Stub<upstream::UpstreamCommand>;
 
 /// The actor did not answer. The command may still have been applied.
 #[derive(Clone, Copy, PartialEq)]

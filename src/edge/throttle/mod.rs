@@ -30,7 +30,7 @@ type Calls = Pace<100, BURST>;
 
 #[derive(Clone, Copy)]
 pub enum Purpose {
-    /// The caller's standing, a list, a repeat or a refusal.
+    /// The caller's quota status, a list, a repeat or a refusal.
     Inquiry,
     /// Keeps a session alive, connects it or ends it. It has a rate of its own, since paid work depends on it.
     Upkeep,
@@ -87,7 +87,7 @@ pub fn has_worked(caller: &Caller) -> bool {
 /// Notes what an answer says of the key that asked.
 pub fn note_key(caller: &Caller, answer: &Answer) {
     let is_dead = answer.reply.refusal().is_some_and(|refusal| refusal.code == Code::InvalidApiKey);
-    if is_dead || answer.standing.is_some() {
+    if is_dead || answer.quota_status.is_some() {
         MEMORY.with_borrow_mut(|memory| {
             *memory.keys.get_or_insert_mut_ref(caller.principal.fingerprint(), || true) = !is_dead
         });

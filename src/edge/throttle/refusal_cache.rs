@@ -6,7 +6,7 @@ use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::policy::limit::Count;
 use crate::protocol::command::{Admit, Demand};
-use crate::protocol::verdict::Standing;
+use crate::protocol::verdict::QuotaStatus;
 use lru::LruCache;
 use std::cell::RefCell;
 use std::num::NonZeroUsize;
@@ -36,7 +36,7 @@ struct CachedRefusal {
     demand: Demand,
     counts_requests: bool,
     refusal: Refusal,
-    standing: Standing,
+    quota_status: QuotaStatus,
 }
 
 thread_local! {
@@ -45,7 +45,7 @@ thread_local! {
 
 /// One end user's verdict says nothing of another's, nor one token's of a token with another plan.
 fn sender(admit: &Admit) -> String {
-    let plan = admit.caller.visitor().and_then(|visitor| visitor.plan.as_deref());
+    let plan = admit.caller.token_caller().and_then(|token_caller| token_caller.plan.as_deref());
     [admit.caller.fingerprint(), &admit.demand.user, plan.unwrap_or_default()].concat()
 }
 
@@ -72,7 +72,7 @@ impl CachedRefusal {
 
 pub struct Repeat {
     pub refusal: Refusal,
-    pub standing: Standing,
+    pub quota_status: QuotaStatus,
     /// Its request is to tell the account, a little later, of this repeat and those that follow.
     pub is_first: bool,
 }
@@ -87,14 +87,14 @@ pub fn repeat(admit: &Admit, now: Millis) -> Option<Repeat> {
             .filter(|wait| (verdict.asked_at..verdict.asked_at + SECOND.min(*wait)).contains(&now))?;
         let age = now - verdict.answered_at;
         let refusal = verdict.refusal.clone().wait(wait - age);
-        let mut standing = verdict.standing.clone();
-        for gauge in &mut standing.gauges {
+        let mut quota_status = verdict.quota_status.clone();
+        for gauge in &mut quota_status.gauges {
             gauge.reset -= age;
             gauge.next -= age;
         }
         flood.count(now);
         flood.untold += 1;
-        Some(Repeat { refusal, standing, is_first: flood.untold == 1 })
+        Some(Repeat { refusal, quota_status, is_first: flood.untold == 1 })
     })
 }
 
@@ -103,7 +103,7 @@ pub fn take_untold(admit: &Admit) -> u64 {
 }
 
 /// `times` run from when the actor was asked to when it answered.
-pub fn record(policy: &Policy, admit: &Admit, refusal: &Refusal, standing: &Standing, times: Range<Millis>) {
+pub fn record(policy: &Policy, admit: &Admit, refusal: &Refusal, quota_status: &QuotaStatus, times: Range<Millis>) {
     if refusal.code != Code::RateLimitExceeded || !admit.is_plain() {
         return;
     }
@@ -118,7 +118,7 @@ pub fn record(policy: &Policy, admit: &Admit, refusal: &Refusal, standing: &Stan
             demand: admit.demand.clone(),
             counts_requests: limit.is_some_and(|limit| limit.count == Count::Requests),
             refusal: refusal.clone(),
-            standing: standing.clone(),
+            quota_status: quota_status.clone(),
         });
     });
 }

@@ -8,9 +8,11 @@ use crate::edge::http::request::Request;
 use crate::edge::rpc::lease::{Lease, Lost, OnLoss};
 use crate::edge::rpc::stub::{Unreachable, UpstreamStub};
 use crate::edge::throttle;
+use crate::health::{Applicant, Health, Unusable};
 use crate::host;
-use crate::protocol::health::{Applicant, Health, Unusable};
-use crate::protocol::upstream::{Acquire, Command, Grant, Observation, Outcome, Patience, Reply};
+use crate::protocol::upstream::{
+    Acquire, Observation, Patience, UpstreamCommand, UpstreamGrant, UpstreamOutcome, UpstreamReply,
+};
 use crate::protocol::verdict::HeldSlot;
 use crate::protocol::wire::Urgency;
 use crate::window::amounts::Amounts;
@@ -42,7 +44,7 @@ pub struct Need {
 }
 
 pub enum Denial {
-    NoRoom {
+    NoCapacity {
         is_healthy: bool,
     },
     /// At once, so that there is still time to queue elsewhere.
@@ -56,8 +58,8 @@ pub struct Permit {
     account: String,
     model: String,
     pub credential: String,
-    lease: Option<Lease<Command>>,
-    pub is_roomy: bool,
+    lease: Option<Lease<UpstreamCommand>>,
+    pub has_headroom: bool,
     has_waited: bool,
 }
 
@@ -75,14 +77,14 @@ impl Permit {
             model: need.model.clone(),
             credential: String::new(),
             lease: None,
-            is_roomy: true,
+            has_headroom: true,
             has_waited: false,
         };
         if destination.upstream.has_actor() {
             match permit.ask_actor(request, need, &avoid, patience).await {
-                Ok(Reply::Granted(grant)) => return Ok(permit.with(request, grant)),
-                Ok(Reply::NoRoom { is_healthy }) => return Err(Denial::NoRoom { is_healthy }),
-                Ok(Reply::Refused(refusal)) => return Err(permit.denial(refusal)),
+                Ok(UpstreamReply::Granted(grant)) => return Ok(permit.with(request, grant)),
+                Ok(UpstreamReply::NoCapacity { is_healthy }) => return Err(Denial::NoCapacity { is_healthy }),
+                Ok(UpstreamReply::Refused(refusal)) => return Err(permit.denial(refusal)),
                 Ok(_) => permit.go_on_without_actor(request, Unreachable::Failed, patience)?,
                 Err(failure) => permit.go_on_without_actor(request, failure, patience)?,
             }
@@ -96,7 +98,7 @@ impl Permit {
         need: &Need,
         avoid: &[String],
         patience: Patience,
-    ) -> Result<Reply, Unreachable> {
+    ) -> Result<UpstreamReply, Unreachable> {
         let destination = self.destination.clone();
         let upstream = &destination.upstream;
         let mut id_time = host::now();
@@ -119,22 +121,24 @@ impl Permit {
                 capacity: capacity.clone(),
             };
             let waiter = Waiter::new(&lease.actor, lease.id, upstream.capacity.max_wait);
-            let mut reply =
-                lease.actor.ask_near(&Command::Acquire(acquire.into()), upstream.location_hint.as_deref()).await?;
-            if let Reply::Queued = reply {
+            let mut reply = lease
+                .actor
+                .ask_near(&UpstreamCommand::Acquire(acquire.into()), upstream.location_hint.as_deref())
+                .await?;
+            if let UpstreamReply::Queued = reply {
                 self.has_waited = true;
                 let _timing = request.log.time_upstream_queue();
                 let (turn, renewed_at) = waiter.turn().await?;
                 lease.mark_renewed(renewed_at);
-                reply = turn.map_or_else(Reply::Refused, Reply::Granted);
+                reply = turn.map_or_else(UpstreamReply::Refused, UpstreamReply::Granted);
             }
             drop(waiter);
-            if !matches!(reply, Reply::Granted(_)) {
+            if !matches!(reply, UpstreamReply::Granted(_)) {
                 lease.void();
             }
             match reply {
-                Reply::Stale(time) => id_time = time,
-                Reply::Undefined => capacity = Some(upstream.capacity.clone()),
+                UpstreamReply::Stale(time) => id_time = time,
+                UpstreamReply::Undefined => capacity = Some(upstream.capacity.clone()),
                 verdict => return Ok(verdict),
             }
         }
@@ -145,10 +149,10 @@ impl Permit {
         if self.has_waited { Denial::RefusedAfterWaiting(refusal) } else { Denial::Refused(refusal) }
     }
 
-    fn with(mut self, request: &Request, grant: Grant) -> Self {
+    fn with(mut self, request: &Request, grant: UpstreamGrant) -> Self {
         grant.shadowed.iter().for_each(|refusal| request.log.would_refuse(refusal));
         self.credential = grant.credential;
-        self.is_roomy = grant.is_roomy;
+        self.has_headroom = grant.has_headroom;
         self
     }
 
@@ -166,7 +170,7 @@ impl Permit {
             || failure == Unreachable::Silent && throttle::has_flooded(&self.account, host::now());
         match patience {
             _ if policy.shadow || policy.fail_open && !may_be_own_doing => Ok(()),
-            Patience::Now | Patience::LastResort => Err(Denial::NoRoom { is_healthy: false }),
+            Patience::Now | Patience::LastResort => Err(Denial::NoCapacity { is_healthy: false }),
             Patience::Queue => Err(self.denial(failure.into())),
         }
     }
@@ -191,7 +195,7 @@ impl Permit {
                     return Ok(());
                 }
                 (Err(Unusable::Paused(wait)), Patience::Queue) => wait,
-                (Err(_), _) => return Err(Denial::NoRoom { is_healthy: false }),
+                (Err(_), _) => return Err(Denial::NoCapacity { is_healthy: false }),
             };
             if request.config.policy.shadow {
                 self.credential = credentials.iter().find(|name| !avoid.contains(name)).cloned().unwrap_or_default();
@@ -225,7 +229,10 @@ impl Permit {
     /// Counts a session's running total. False once a limit of the upstream's is spent.
     pub async fn count(&self, total: Amounts) -> bool {
         let Some(lease) = &self.lease else { return true };
-        !matches!(lease.actor.ask(&Command::Use { lease: lease.id, total }).await, Ok(Reply::Refused(_)))
+        !matches!(
+            lease.actor.ask(&UpstreamCommand::Use { lease: lease.id, total }).await,
+            Ok(UpstreamReply::Refused(_))
+        )
     }
 
     pub fn held_slot(&self, amounts: Amounts) -> Option<HeldSlot> {
@@ -233,7 +240,7 @@ impl Permit {
     }
 
     /// Where the caller's next request could be turned away for what this one holds, it waits for the actor.
-    pub async fn settle(&self, outcome: Outcome, observed: Option<Observation>) {
+    pub async fn settle(&self, outcome: UpstreamOutcome, observed: Option<Observation>) {
         let Some(lease) = &self.lease else {
             if let Some(observed) = observed {
                 let observe = |health: &mut Health| {
@@ -243,15 +250,15 @@ impl Permit {
             }
             return;
         };
-        let is_routine = self.is_roomy && matches!(observed, None | Some(Observation::Worked));
+        let is_routine = self.has_headroom && matches!(observed, None | Some(Observation::Worked));
         let urgency = if is_routine { Urgency::Unhurried } else { Urgency::Awaited };
-        lease.settle(&Command::Settle { lease: lease.id, outcome, observed }, urgency).await;
+        lease.settle(&UpstreamCommand::Settle { lease: lease.id, outcome, observed }, urgency).await;
     }
 
     fn leave(&mut self) {
         if let Some(lease) = self.lease.take() {
             lease.abandon(
-                &Command::Settle { lease: lease.id, outcome: Outcome::Left, observed: None },
+                &UpstreamCommand::Settle { lease: lease.id, outcome: UpstreamOutcome::Left, observed: None },
                 Urgency::Awaited,
             );
         }
@@ -267,7 +274,7 @@ impl Drop for Permit {
 /// Frees the slots of held jobs that have ended.
 pub async fn release(request: &Rc<Request>, slots: Vec<HeldSlot>) {
     let end = async |HeldSlot { upstream, lease, amounts }| {
-        let settle = Command::Settle { lease, outcome: Outcome::Done(amounts), observed: None };
+        let settle = UpstreamCommand::Settle { lease, outcome: UpstreamOutcome::Done(amounts), observed: None };
         UpstreamStub::new(request, &upstream).deliver(&settle, Urgency::Awaited).await
     };
     futures_util::future::join_all(slots.into_iter().map(end)).await;

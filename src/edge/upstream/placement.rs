@@ -3,7 +3,7 @@
 use super::permit::Permit;
 use crate::edge::destination::Destination;
 use crate::edge::rpc::lease::Lost;
-use crate::protocol::upstream::{Observation, Outcome};
+use crate::protocol::upstream::{Observation, UpstreamOutcome};
 use crate::protocol::verdict::HeldSlot;
 use crate::window::amounts::Amounts;
 use futures_util::future::{join_all, select_all};
@@ -48,7 +48,7 @@ impl Placement {
         self.permits.iter().filter_map(|permit| permit.held_slot(amounts)).collect()
     }
 
-    pub async fn settle(&self, outcome: Outcome) {
+    pub async fn settle(&self, outcome: UpstreamOutcome) {
         let observed = self.observed.take();
         let key_holder = &self.destination.key_holder().upstream.name;
         // What is said of a credential concerns only the upstream that owns it.

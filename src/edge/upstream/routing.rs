@@ -115,11 +115,11 @@ impl Routing {
             let entered = if open.len() > 1 {
                 self.enter(rank, Patience::Now).await
             } else {
-                Err(Denial::NoRoom { is_healthy: true })
+                Err(Denial::NoCapacity { is_healthy: true })
             };
             match entered {
                 Ok(placement) => return Ok(placement),
-                Err(Denial::NoRoom { is_healthy }) => full.push((rank, is_healthy)),
+                Err(Denial::NoCapacity { is_healthy }) => full.push((rank, is_healthy)),
                 Err(Denial::Refused(refusal) | Denial::RefusedAfterWaiting(refusal)) => refusals.push(refusal),
             }
         }
@@ -127,7 +127,7 @@ impl Routing {
         for &(rank, _) in with_health(true).chain(with_health(false)) {
             match self.enter(rank, patience).await {
                 Ok(placement) => return Ok(placement),
-                Err(Denial::NoRoom { .. }) => {}
+                Err(Denial::NoCapacity { .. }) => {}
                 Err(Denial::Refused(refusal)) => refusals.push(refusal),
                 Err(Denial::RefusedAfterWaiting(refusal)) => return Err(refusal),
             }
@@ -137,7 +137,7 @@ impl Routing {
     }
 
     async fn enter(&self, rank: usize, patience: Patience) -> Result<Placement, Denial> {
-        let candidate = self.candidates.get(rank).ok_or(Denial::NoRoom { is_healthy: false })?;
+        let candidate = self.candidates.get(rank).ok_or(Denial::NoCapacity { is_healthy: false })?;
         let destination = &candidate.destination;
         let need = Need {
             model: candidate.model.as_deref().map_or_else(|| self.need.model.clone(), fold),

@@ -8,7 +8,7 @@ use crate::edge::rpc::lease::retry_pause;
 use crate::edge::rpc::stub::{Unreachable, UpstreamStub};
 use crate::host::{self, io::Signal};
 use crate::lease::lifetime::RENEWAL_INTERVAL;
-use crate::protocol::upstream::{Command, Grant, Reply};
+use crate::protocol::upstream::{UpstreamCommand, UpstreamGrant, UpstreamReply};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 
@@ -19,7 +19,7 @@ const CHECK_INTERVAL: Millis = Millis::seconds(2);
 const POLLS_IN_A_SHIFT: u32 = 100;
 
 /// With a time no later than the lease's last renewal.
-pub type Turn = (Result<Grant, Refusal>, Millis);
+pub type Turn = (Result<UpstreamGrant, Refusal>, Millis);
 
 #[derive(Default)]
 struct Place {
@@ -93,11 +93,11 @@ impl<'a> Waiter<'a> {
     /// If it is dropped midway, the actor gives the same turns to the next poll.
     async fn poll(&self, received: Vec<LeaseId>) {
         let asked_at = host::now();
-        let poll = Command::Poll { edge: edge_id(), received: received.clone() };
+        let poll = UpstreamCommand::Poll { edge: edge_id(), received: received.clone() };
         match self.actor.ask(&poll).await {
             Ok(reply) => self.among(|waiters| {
                 waiters.received.retain(|id| !received.contains(id));
-                if let Reply::Turns(turns) = reply {
+                if let UpstreamReply::Grants(turns) = reply {
                     turns.into_iter().for_each(|(id, turn)| waiters.hand_over(id, (turn, asked_at)));
                 }
             }),

@@ -1,7 +1,7 @@
 //! Who goes next and who is shed. Every step costs O(log n) in the accounts.
 
-use super::lanes::{Head, LaneId, Lanes, Level, Name};
-use super::share::{Clocks, Share};
+use super::classes::{ClassId, Head, Lanes, Level, Name};
+use super::share::{QueueClocks, Share};
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
 use crate::lease::table::Change;
@@ -10,15 +10,15 @@ use std::collections::{BTreeSet, HashMap};
 /// An idle account's counter is dropped after this long, or when there are more than this many.
 pub const IDLE_LIFETIME: Millis = Millis::seconds(300);
 pub const MAX_IDLE: usize = 10_000;
-/// The most lanes in which an account waits, and the most more in which its place is remembered.
+/// The most classes in which an account waits, and the most more in which its place is remembered.
 pub const MAX_PLACES: usize = 32;
 
 struct Waiter {
     account: Name,
     ticket: u64,
-    /// `None` while it cannot be served whatever the room.
-    lane: Option<LaneId>,
-    /// When its lane may have to change.
+    /// `None` while it cannot be served whatever the capacity.
+    class: Option<ClassId>,
+    /// When its class may have to change.
     review: Option<Millis>,
     /// Capacity that has stood idle for it, as service. Charged when it goes, so that it does not lose its turn.
     idled: f64,
@@ -26,12 +26,12 @@ struct Waiter {
 
 #[derive(Default)]
 pub struct FairQueue {
-    clocks: Clocks,
+    clocks: QueueClocks,
     /// The service in a millisecond of one slot: 1 if service is time, else 0.
     slot_rate: u64,
     shares: HashMap<Name, Share>,
     waiters: HashMap<LeaseId, Waiter>,
-    lanes: Lanes,
+    classes: Lanes,
     by_crowding: BTreeSet<(Level, (u64, LeaseId))>,
     idle: BTreeSet<(Millis, Name)>,
     reviews: BTreeSet<(Millis, LeaseId)>,
@@ -41,14 +41,14 @@ pub struct FairQueue {
 
 impl FairQueue {
     pub fn new(slot_rate: u64, now: Millis) -> Self {
-        Self { slot_rate, clocks: Clocks { now, contended: Millis::ZERO }, ..Self::default() }
+        Self { slot_rate, clocks: QueueClocks { now, contended: Millis::ZERO }, ..Self::default() }
     }
 
-    pub fn clocks(&self) -> Clocks {
+    pub fn clocks(&self) -> QueueClocks {
         self.clocks
     }
 
-    pub fn set_clocks(&mut self, clocks: Clocks) {
+    pub fn set_clocks(&mut self, clocks: QueueClocks) {
         self.clocks = clocks;
         while let Some((since, _)) = self.idle.first()
             && (self.idle.len() > MAX_IDLE || *since + IDLE_LIFETIME <= clocks.now)
@@ -64,16 +64,16 @@ impl FairQueue {
             .inspect(|(name, share)| self.index(name, share, Change::Removed))
             .unwrap_or_else(|| (account.into(), Share::default()));
         share.catch_up(self.clocks, self.slot_rate);
-        change(&mut share, &mut self.lanes);
+        change(&mut share, &mut self.classes);
         self.index(&name, &share, Change::Added);
         let mut remembered = 0;
-        share.places.retain(|lane, place| {
+        share.places.retain(|class, place| {
             if !place.waiters.is_empty() {
                 return true;
             }
-            self.lanes.close_if_empty(lane);
+            self.classes.close_if_empty(class);
             remembered += 1;
-            remembered <= MAX_PLACES && self.lanes.epoch(lane).is_some()
+            remembered <= MAX_PLACES && self.classes.epoch(class).is_some()
         });
         if name == self.last_served {
             self.last_served_level = share.level();
@@ -82,7 +82,7 @@ impl FairQueue {
     }
 
     fn index(&mut self, name: &Name, share: &Share, change: Change) {
-        share.ranks().for_each(|(lane, rank, floor)| self.lanes.mark(lane, rank, floor, change));
+        share.ranks().for_each(|(class, rank, floor)| self.classes.mark(class, rank, floor, change));
         share.crowding().inspect(|crowding| change.mark(&mut self.by_crowding, *crowding));
         if share.is_idle() {
             change.mark(&mut self.idle, (share.counted.now, name.clone()));
@@ -90,37 +90,38 @@ impl FairQueue {
     }
 
     /// What an account that comes back is lifted to.
-    fn floor(&self, lane: Option<&LaneId>) -> Level {
-        self.lanes.floor(lane).unwrap_or(self.last_served_level)
+    fn floor(&self, class: Option<&ClassId>) -> Level {
+        self.classes.floor(class).unwrap_or(self.last_served_level)
     }
 
-    /// The waiter is in no lane until [`Self::file`] gives it one.
+    /// The waiter is in no class until [`Self::file`] gives it one.
     pub fn join(&mut self, id: LeaseId, ticket: u64, account: &str, weight: u64) {
         self.edit(account, |share, _| {
             share.weight = weight;
             share.waiters.insert((ticket, id));
         });
-        self.waiters.insert(id, Waiter { account: account.into(), ticket, lane: None, review: None, idled: 0.0 });
+        self.waiters.insert(id, Waiter { account: account.into(), ticket, class: None, review: None, idled: 0.0 });
     }
 
-    /// Moves a waiter to `lane`.
-    pub fn file(&mut self, id: LeaseId, lane: Option<LaneId>, review: Option<Millis>) {
+    /// Moves a waiter to `class`.
+    pub fn file(&mut self, id: LeaseId, class: Option<ClassId>, review: Option<Millis>) {
         let Some(waiter) = self.waiters.get_mut(&id) else { return };
         std::mem::replace(&mut waiter.review, review).inspect(|time| _ = self.reviews.remove(&(*time, id)));
         self.reviews.extend(review.map(|time| (time, id)));
-        let old_lane = std::mem::replace(&mut waiter.lane, lane.clone());
-        if old_lane == lane {
+        let old_class = std::mem::replace(&mut waiter.class, class.clone());
+        if old_class == class {
             return;
         }
         let account = waiter.account.clone();
         let ticket = (waiter.ticket, id);
-        let floor = self.floor(lane.as_ref());
-        self.edit(&account, |share, lanes| {
-            if let Some((place, epoch)) = old_lane.and_then(|old| share.places.get_mut(&old).zip(lanes.epoch(&old))) {
+        let floor = self.floor(class.as_ref());
+        self.edit(&account, |share, classes| {
+            if let Some((place, epoch)) = old_class.and_then(|old| share.places.get_mut(&old).zip(classes.epoch(&old)))
+            {
                 place.waiters.remove(&ticket);
                 share.lift = share.lift.max(place.lift + epoch.lift);
             }
-            lane.inspect(|lane| share.enter(lane, lanes.open(lane), floor, ticket));
+            class.inspect(|class| share.enter(class, classes.open(class), floor, ticket));
         });
     }
 
@@ -133,18 +134,18 @@ impl FairQueue {
         });
     }
 
-    /// A job starts, from the queue or not. The lanes in `passed` were ahead of it, and could not use its room.
-    /// They are lifted to its level, so that a lane that is held up by a limit of its own saves nothing up.
-    pub fn start(&mut self, id: LeaseId, account: &str, weight: u64, expected: u64, passed: &[LaneId]) {
-        let lane = self.waiters.get(&id).and_then(|waiter| waiter.lane.clone());
+    /// A job starts, from the queue or not. The classes in `passed` were ahead of it, and could not use its capacity.
+    /// They are lifted to its level, so that a class that is held up by a limit of its own saves nothing up.
+    pub fn start(&mut self, id: LeaseId, account: &str, weight: u64, expected: u64, passed: &[ClassId]) {
+        let class = self.waiters.get(&id).and_then(|waiter| waiter.class.clone());
         let floor = self.floor(None);
         let mut level = floor;
         self.last_served = account.into();
-        self.edit(account, |share, lanes| {
+        self.edit(account, |share, classes| {
             share.weight = weight;
             share.running += 1;
             share.expected += u128::from(expected);
-            match lane.and_then(|lane| share.places.get_mut(&lane).zip(lanes.epoch(&lane))) {
+            match class.and_then(|class| share.places.get_mut(&class).zip(classes.epoch(&class))) {
                 Some((place, epoch)) => {
                     place.was_served = true;
                     level = share.served + place.lift + epoch.lift;
@@ -156,7 +157,7 @@ impl FairQueue {
             }
         });
         self.leave(id);
-        passed.iter().for_each(|lane| self.lanes.lift_to(lane, level));
+        passed.iter().for_each(|class| self.classes.lift_to(class, level));
     }
 
     /// Service that a running job has used, of which `expected` was foreseen.
@@ -193,13 +194,13 @@ impl FairQueue {
     }
 
     pub fn head_after(&self, last: Option<&Head>) -> Option<Head> {
-        self.lanes.head_after(last)
+        self.classes.head_after(last)
     }
 
-    /// The account's first waiter in each lane of this head's model, where that is older than the head.
-    pub fn elders(&self, account: &str, (rank, lane): &Head) -> Vec<(LeaseId, LaneId)> {
+    /// The account's first waiter in each class of this head's model, where that is older than the head.
+    pub fn elders(&self, account: &str, (rank, class): &Head) -> Vec<(LeaseId, ClassId)> {
         let ranks = self.shares.get(account).into_iter().flat_map(Share::ranks);
-        let older = ranks.filter(|(own, first, _)| own.model == lane.model && first.ticket < rank.ticket);
+        let older = ranks.filter(|(own, first, _)| own.model == class.model && first.ticket < rank.ticket);
         older.map(|(own, first, _)| (first.lease, own.clone())).collect()
     }
 
@@ -220,8 +221,8 @@ impl FairQueue {
         self.shares.get(account).map_or(0, |share| share.waiters.len())
     }
 
-    pub fn has_place_for(&self, account: &str, lane: &LaneId) -> bool {
-        let others = |share: &Share| share.ranks().filter(|(own, ..)| *own != lane).count();
+    pub fn has_place_for(&self, account: &str, class: &ClassId) -> bool {
+        let others = |share: &Share| share.ranks().filter(|(own, ..)| *own != class).count();
         self.shares.get(account).map_or(0, others) < MAX_PLACES
     }
 

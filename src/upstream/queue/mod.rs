@@ -2,6 +2,6 @@
 //!
 //! It knows accounts, waiters and service, and nothing of limits. It lives in memory, and is rebuilt from the leases.
 
+pub mod classes;
 pub mod fair;
-pub mod lanes;
 pub mod share;

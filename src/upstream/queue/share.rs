@@ -1,6 +1,6 @@
-//! One account's counter of service, and its places in the lanes.
+//! One account's counter of service, and its places in the classes.
 
-use super::lanes::{Epoch, LaneId, Level, Rank};
+use super::classes::{ClassId, Epoch, Level, Rank};
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,16 +14,16 @@ const HALF_LIFE: Millis = Millis::MINUTE;
 pub type Tickets = BTreeSet<(u64, LeaseId)>;
 
 #[derive(Clone, Copy, Default)]
-pub struct Clocks {
+pub struct QueueClocks {
     pub now: Millis,
     /// Runs only while someone waits for what is measured as service.
     pub contended: Millis,
 }
 
-pub struct Place {
-    /// Of the lane's epoch.
+pub struct Position {
+    /// Of the class's epoch.
     pub serial: u64,
-    /// What it was lifted by to stand here, less the lane's own lift at the time.
+    /// What it was lifted by to stand here, less the class's own lift at the time.
     pub lift: Level,
     pub was_served: bool,
     pub waiters: Tickets,
@@ -38,12 +38,12 @@ pub struct Share {
     /// Service that its running jobs are expected to use.
     pub expected: u128,
     pub running: u64,
-    /// Also those that are in no lane.
+    /// Also those that are in no class.
     pub waiters: Tickets,
-    /// A place outlives its last waiter for as long as its lane lives, so that leaving sheds no debt.
-    pub places: BTreeMap<LaneId, Place>,
+    /// A place outlives its last waiter for as long as its class lives, so that leaving sheds no debt.
+    pub places: BTreeMap<ClassId, Position>,
     /// When its time in slots was last counted.
-    pub counted: Clocks,
+    pub counted: QueueClocks,
     /// Service as of then, fading with age.
     pub recent: f64,
 }
@@ -63,7 +63,7 @@ impl Share {
     }
 
     /// `slot_rate` is the service in a millisecond of one slot.
-    pub fn catch_up(&mut self, clocks: Clocks, slot_rate: u64) {
+    pub fn catch_up(&mut self, clocks: QueueClocks, slot_rate: u64) {
         let contended = (clocks.contended - self.counted.contended).times(self.running * slot_rate);
         self.served += self.weighed(contended.0.into());
         self.recent = self.recent_at(clocks.now, slot_rate);
@@ -76,12 +76,12 @@ impl Share {
         self.recent * left + (self.running * slot_rate) as f64 * life * (1.0 - left)
     }
 
-    /// Takes a place in a lane, no lower than `floor`, unless it is already waiting there.
-    pub fn enter(&mut self, lane: &LaneId, epoch: Epoch, floor: Level, ticket: (u64, LeaseId)) {
+    /// Takes a place in a class, no lower than `floor`, unless it is already waiting there.
+    pub fn enter(&mut self, class: &ClassId, epoch: Epoch, floor: Level, ticket: (u64, LeaseId)) {
         let serial = epoch.serial;
         let lift = self.lift - epoch.lift;
-        let new_place = || Place { serial, lift, was_served: false, waiters: Tickets::new() };
-        let place = self.places.entry(lane.clone()).or_insert_with(new_place);
+        let new_place = || Position { serial, lift, was_served: false, waiters: Tickets::new() };
+        let place = self.places.entry(class.clone()).or_insert_with(new_place);
         if place.serial != serial {
             *place = new_place();
         }
@@ -93,13 +93,13 @@ impl Share {
         self.lift = self.lift.max(place.lift + epoch.lift);
     }
 
-    /// Its rank and its floor in each lane where it waits.
-    pub fn ranks(&self) -> impl Iterator<Item = (&LaneId, Rank, Level)> {
-        self.places.iter().filter_map(|(lane, place)| {
+    /// Its rank and its floor in each class where it waits.
+    pub fn ranks(&self) -> impl Iterator<Item = (&ClassId, Rank, Level)> {
+        self.places.iter().filter_map(|(class, place)| {
             let (ticket, lease) = *place.waiters.first()?;
             let floor = self.served + place.lift;
             let level = floor + self.weighed(self.expected);
-            Some((lane, Rank { level, was_served: place.was_served, ticket, lease }, floor))
+            Some((class, Rank { level, was_served: place.was_served, ticket, lease }, floor))
         })
     }
 

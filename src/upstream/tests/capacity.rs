@@ -30,7 +30,10 @@ fn every_kind_of_limit_holds_and_its_wait_is_exact() {
         assert!(!refusal.message.contains("gpu") && !refusal.message.contains(char::is_numeric));
         assert_eq!(rig.store.rows_written.get(), rows);
         rig.pass(Millis(wait - 1));
-        assert!(matches!(rig.send(impatient(Acquire { amounts, ..from("c") })).1, Reply::NoRoom { is_healthy: true }));
+        assert!(matches!(
+            rig.send(impatient(Acquire { amounts, ..from("c") })).1,
+            UpstreamReply::NoCapacity { is_healthy: true }
+        ));
         rig.pass(Millis(1));
         rig.run(Acquire { amounts, ..from("c") });
     }
@@ -94,7 +97,10 @@ fn a_credential_to_avoid_is_never_given() {
     assert_eq!(rig.grant(avoiding(&["A", "C"])).1, "B");
     rig.queue(avoiding(&["A", "C"]));
     assert_eq!(rig.refusal(avoiding(&["A", "B", "C"])).code, Code::NoCapacity);
-    assert!(matches!(rig.send(impatient(avoiding(&["A", "B", "C"]))).1, Reply::NoRoom { is_healthy: false }));
+    assert!(matches!(
+        rig.send(impatient(avoiding(&["A", "B", "C"]))).1,
+        UpstreamReply::NoCapacity { is_healthy: false }
+    ));
 }
 
 #[test]
@@ -102,7 +108,7 @@ fn a_request_with_another_upstream_to_try_never_jumps_the_queue() {
     let mut rig = Rig::new("limits = { tps = 100 }");
     rig.run(sized("a", 50));
     rig.queue(sized("a", 80));
-    assert!(matches!(rig.send(impatient(sized("b", 1))).1, Reply::NoRoom { is_healthy: true }));
+    assert!(matches!(rig.send(impatient(sized("b", 1))).1, UpstreamReply::NoCapacity { is_healthy: true }));
     assert_eq!(rig.load(), (0, 1));
 }
 
@@ -110,13 +116,13 @@ fn a_request_with_another_upstream_to_try_never_jumps_the_queue() {
 fn shadow_mode_counts_and_never_delays_or_refuses() {
     let mut rig = Rig::under(&in_shadow(&policy_text("slots = 1\nqueue = 1\nlimits = { tpm = 100 }")));
     let mut verdict = |tokens| match rig.send(sized("a", tokens)) {
-        (lease, Reply::Granted(grant)) => (lease, grant.shadowed.map(|refusal| refusal.code)),
+        (lease, UpstreamReply::Granted(grant)) => (lease, grant.shadowed.map(|refusal| refusal.code)),
         other => panic!("{other:?}"),
     };
     let verdicts = [10, 10, 10, 500, 10].map(&mut verdict);
     let busy = Some(Code::UpstreamBusy);
     assert_eq!(verdicts.map(|(_, code)| code), [None, None, busy, Some(Code::RequestTooLarge), busy]);
-    assert!(matches!(rig.ask(Command::Use { lease: verdicts[0].0, total: used(20, 0) }), Reply::Done));
+    assert!(matches!(rig.ask(UpstreamCommand::Use { lease: verdicts[0].0, total: used(20, 0) }), UpstreamReply::Done));
     assert_eq!((rig.load(), rig.used("tpm")), ((5, 0), json!(550)));
 }
 
@@ -124,7 +130,7 @@ fn shadow_mode_counts_and_never_delays_or_refuses() {
 fn an_actor_with_an_older_policy_takes_the_capacity_from_the_edge() {
     let capacity = load(&policy_text("slots = 1")).upstream("gpu").map(|upstream| upstream.capacity.clone());
     let mut rig = Rig::under("version = 1\n[routes.all]\nmatch = [\"POST /*\"]\n[plans.free]\nmin_deposit = 0");
-    assert!(matches!(rig.send(from("a")).1, Reply::Undefined));
+    assert!(matches!(rig.send(from("a")).1, UpstreamReply::Undefined));
     let running = rig.start(Acquire { capacity: capacity.clone(), ..from("a") });
     let waiter = rig.queue(Acquire { capacity: capacity.clone(), ..from("b") });
     rig.restart();

@@ -14,7 +14,7 @@ fn a_window_keeps_what_it_counted_before_and_during_a_leap() {
         rig.now = START;
         (0..restarts).for_each(|_| rig.restart());
         assert_eq!(rig.used(limit), json!(90), "{limit}");
-        assert!(matches!(rig.send(impatient(sized("b", 11))).1, Reply::NoRoom { .. }));
+        assert!(matches!(rig.send(impatient(sized("b", 11))).1, UpstreamReply::NoCapacity { .. }));
         rig.run(sized("b", 10));
         rig.pass(Millis::MINUTE);
         rig.run(sized("b", 100));

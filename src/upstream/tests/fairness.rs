@@ -27,7 +27,7 @@ fn compete(capacity: &str, clients: &[Client], ticks: u64) -> Vec<f64> {
     let mut jobs = vec![0.0; clients.len()];
     for tick in 0..ticks {
         for (_, lease) in ends.extract_if(.., |(end, _)| *end <= rig.now).collect::<Vec<_>>() {
-            rig.settle(lease, Outcome::Done(clients[owners.remove(&lease).unwrap()].uses));
+            rig.settle(lease, UpstreamOutcome::Done(clients[owners.remove(&lease).unwrap()].uses));
         }
         let mut turns = Vec::new();
         for (index, client) in clients.iter().enumerate().filter(|(_, client)| tick >= client.from) {
@@ -37,8 +37,8 @@ fn compete(capacity: &str, clients: &[Client], ticks: u64) -> Vec<f64> {
                 let (lease, reply) = rig.send(of_model(&model, client.acquire.clone()));
                 owners.insert(lease, index);
                 match reply {
-                    Reply::Granted(grant) => turns.push((lease, Ok(grant))),
-                    Reply::Refused(refusal) => turns.push((lease, Err(refusal))),
+                    UpstreamReply::Granted(grant) => turns.push((lease, Ok(grant))),
+                    UpstreamReply::Refused(refusal) => turns.push((lease, Err(refusal))),
                     _ => {}
                 }
             }
@@ -52,7 +52,7 @@ fn compete(capacity: &str, clients: &[Client], ticks: u64) -> Vec<f64> {
             jobs[owners[&lease]] += f64::from(clients.iter().all(|client| tick >= client.from));
         }
         if tick % 100 == 0 {
-            ends.iter().for_each(|(_, lease)| _ = rig.ask(Command::Renew { lease: *lease }));
+            ends.iter().for_each(|(_, lease)| _ = rig.ask(UpstreamCommand::Renew { lease: *lease }));
         }
         rig.pass(Millis(100));
     }
@@ -73,9 +73,9 @@ fn a_single_request_is_next_however_many_another_has_waiting() {
         for (round, oldest) in waiting.into_iter().take(10).enumerate() {
             rig.pass(Millis(300));
             let light = rig.queue(sized(&format!("light-{round}"), 4000));
-            rig.settle(running.remove(0), Outcome::Done(used(10, 10)));
+            rig.settle(running.remove(0), UpstreamOutcome::Done(used(10, 10)));
             assert_eq!(rig.granted(), [light]);
-            rig.settle(light, Outcome::Done(used(10, 10)));
+            rig.settle(light, UpstreamOutcome::Done(used(10, 10)));
             assert_eq!(rig.granted(), [oldest]);
             running.push(oldest);
         }
@@ -117,8 +117,8 @@ fn idling_saves_nothing_up_and_use_that_kept_nobody_waiting_is_forgiven() {
 
 #[test]
 fn coming_and_going_wins_no_more_than_staying() {
-    let visitor = Client { depth: 1, ..client(from("visitor"), 3000) };
-    let jobs = compete("slots = 1", &[visitor, client(from("resident"), 500)], 2000);
+    let token_caller = Client { depth: 1, ..client(from("token_caller"), 3000) };
+    let jobs = compete("slots = 1", &[token_caller, client(from("resident"), 500)], 2000);
     assert_share(jobs[0] * 6.0, jobs[1], 0.5);
 }
 
@@ -158,9 +158,9 @@ fn a_model_with_a_full_limit_is_shared_by_weight_while_another_runs_freely() {
 
 #[test]
 fn coming_and_going_sheds_no_debt_while_another_model_runs_freely() {
-    let visitor = Client { depth: 1, ..client(of_model("rare", sized("visitor", 400)), 100) };
+    let token_caller = Client { depth: 1, ..client(of_model("rare", sized("token_caller", 400)), 100) };
     let free = Client { invents_models: true, ..client(sized("c", 500), 100) };
-    let clients = [visitor, client(of_model("rare", sized("resident", 100)), 100), free];
+    let clients = [token_caller, client(of_model("rare", sized("resident", 100)), 100), free];
     let jobs = compete("limits = { model_flow = 1600 }", &clients, 3000);
     assert_share(jobs[0] * 4.0, jobs[1], 0.5);
 }
@@ -203,7 +203,7 @@ fn capacity_that_idled_for_a_request_is_charged_even_if_it_leaves() {
     rig.queue(sized("sly", 1000));
     rig.pass(seconds(9));
     assert_eq!(rig.granted(), []);
-    rig.settle(huge, Outcome::Left);
+    rig.settle(huge, UpstreamOutcome::Left);
     // 800 tokens stood idle for nine tenths of the period.
     assert_eq!(rig.granted(), behind);
 }

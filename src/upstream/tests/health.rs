@@ -1,7 +1,7 @@
 //! Pauses, passing over and trials: first alone, as an isolate keeps them, then in the actor.
 
 use super::*;
-use crate::protocol::health::{Applicant, Health, MAX_MARKS, State, Unusable};
+use crate::health::{Applicant, Health, MAX_MARKS, State, Unusable};
 use Observation::{CredentialRefused, Failed, RateLimited, Worked};
 
 fn pick(health: &mut Health, names: &[&str], account: &str, patience: Patience, at: u64) -> Result<String, Unusable> {
@@ -95,7 +95,7 @@ fn invented_models_neither_grow_health_nor_wipe_what_holds_for_all() {
 fn a_paused_waiter_holds_nobody_up_and_goes_when_the_pause_ends() {
     let mut rig = Rig::new("slots = 2");
     rig.attempt(from("a"), Some(RateLimited(seconds(4))));
-    assert!(matches!(rig.send(impatient(from("a"))).1, Reply::NoRoom { is_healthy: false }));
+    assert!(matches!(rig.send(impatient(from("a"))).1, UpstreamReply::NoCapacity { is_healthy: false }));
     let paused = rig.queue(from("a"));
     rig.attempt(from("b"), Some(RateLimited(seconds(3))));
     assert_eq!(rig.report("/credentials/0/state"), "paused");
@@ -115,7 +115,11 @@ fn a_pause_that_begins_while_others_wait_sends_only_its_account_aside() {
     rig.queue(from("x"));
     let other = rig.queue(Acquire { weight: 1, ..from("b") });
     let after = rig.queue(from("b"));
-    rig.ask(Command::Settle { lease, outcome: Outcome::Left, observed: Some(RateLimited(seconds(20))) });
+    rig.ask(UpstreamCommand::Settle {
+        lease,
+        outcome: UpstreamOutcome::Left,
+        observed: Some(RateLimited(seconds(20))),
+    });
     assert_eq!(rig.granted(), [other]);
     rig.pass(seconds(2));
     rig.finish(other);
@@ -126,7 +130,9 @@ fn a_pause_that_begins_while_others_wait_sends_only_its_account_aside() {
 fn a_repeated_settle_is_observed_once() {
     let mut rig = Rig::new("slots = 2");
     let lease = rig.start(from("a"));
-    (0..5).for_each(|_| _ = rig.ask(Command::Settle { lease, outcome: Outcome::Left, observed: Some(Failed) }));
+    (0..5).for_each(|_| {
+        _ = rig.ask(UpstreamCommand::Settle { lease, outcome: UpstreamOutcome::Left, observed: Some(Failed) })
+    });
     (0..4).for_each(|_| _ = rig.attempt(impatient(from("a")), Some(Failed)));
-    assert!(matches!(rig.send(impatient(from("a"))).1, Reply::NoRoom { is_healthy: false }));
+    assert!(matches!(rig.send(impatient(from("a"))).1, UpstreamReply::NoCapacity { is_healthy: false }));
 }

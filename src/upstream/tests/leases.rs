@@ -7,16 +7,16 @@ fn a_repeated_command_changes_nothing() {
     let mut rig = Rig::new("slots = 1\nlimits = { tpm = 100 }");
     let [first, second] = [rig.new_id(), rig.new_id()].map(|lease| Acquire { lease, ..sized("a", 30) });
     for _ in 0..2 {
-        assert!(matches!(rig.ask(Command::Acquire(first.clone().into())), Reply::Granted(_)));
-        assert!(matches!(rig.ask(Command::Acquire(second.clone().into())), Reply::Queued));
+        assert!(matches!(rig.ask(UpstreamCommand::Acquire(first.clone().into())), UpstreamReply::Granted(_)));
+        assert!(matches!(rig.ask(UpstreamCommand::Acquire(second.clone().into())), UpstreamReply::Queued));
         rig.restart();
     }
     assert_eq!((rig.load(), rig.used("tpm")), ((1, 1), json!(30)));
-    rig.settle(second.lease, Outcome::Left);
-    rig.settle(first.lease, Outcome::Done(used(5, 5)));
-    rig.settle(first.lease, Outcome::Done(used(50, 5)));
+    rig.settle(second.lease, UpstreamOutcome::Left);
+    rig.settle(first.lease, UpstreamOutcome::Done(used(5, 5)));
+    rig.settle(first.lease, UpstreamOutcome::Done(used(50, 5)));
     rig.restart();
-    assert!(matches!(rig.ask(Command::Acquire(first.into())), Reply::Stale(_)));
+    assert!(matches!(rig.ask(UpstreamCommand::Acquire(first.into())), UpstreamReply::Stale(_)));
     assert_eq!((rig.load(), rig.used("tpm")), ((0, 0), json!(10)));
 }
 
@@ -24,8 +24,11 @@ fn a_repeated_command_changes_nothing() {
 fn a_settle_that_overtakes_its_acquire_stops_it() {
     let mut rig = Rig::new("slots = 1");
     let lease = rig.new_id();
-    rig.settle(lease, Outcome::Left);
-    assert!(matches!(rig.ask(Command::Acquire(Acquire { lease, ..from("a") }.into())), Reply::Stale(_)));
+    rig.settle(lease, UpstreamOutcome::Left);
+    assert!(matches!(
+        rig.ask(UpstreamCommand::Acquire(Acquire { lease, ..from("a") }.into())),
+        UpstreamReply::Stale(_)
+    ));
 }
 
 #[test]
@@ -38,9 +41,9 @@ fn a_lapsed_lease_frees_its_slot_and_its_late_settle_still_counts() {
     assert_eq!(rig.granted(), []);
     rig.pass(Millis(1));
     assert_eq!((rig.granted(), rig.used("spend")), (vec![waiter], json!(1)));
-    assert!(matches!(rig.ask(Command::Renew { lease }), Reply::Gone));
+    assert!(matches!(rig.ask(UpstreamCommand::Renew { lease }), UpstreamReply::Gone));
     rig.restart();
-    rig.settle(lease, Outcome::Done(costing(3_000_000)));
+    rig.settle(lease, UpstreamOutcome::Done(costing(3_000_000)));
     assert_eq!((rig.load(), rig.used("spend")), ((1, 0), json!(3)));
 }
 
@@ -48,11 +51,11 @@ fn a_lapsed_lease_frees_its_slot_and_its_late_settle_still_counts() {
 fn a_held_job_keeps_its_slot_until_it_is_done_or_its_time_is_up() {
     let mut rig = Rig::new("slots = 2\nlimits = { tpm = 100 }");
     let jobs = [rig.start(sized("a", 40)), rig.start(sized("a", 40))];
-    jobs.iter().for_each(|job| rig.settle(*job, Outcome::Held(used(10, 0), seconds(300))));
+    jobs.iter().for_each(|job| rig.settle(*job, UpstreamOutcome::Held(used(10, 0), seconds(300))));
     assert_eq!(rig.used("tpm"), 20);
     rig.restart();
     rig.pass(seconds(299));
-    rig.settle(jobs[0], Outcome::Held(used(10, 0), seconds(300)));
+    rig.settle(jobs[0], UpstreamOutcome::Held(used(10, 0), seconds(300)));
     assert_eq!(rig.load(), (2, 0));
     rig.finish(jobs[1]);
     assert_eq!(rig.load(), (1, 0));
@@ -64,8 +67,8 @@ fn a_held_job_keeps_its_slot_until_it_is_done_or_its_time_is_up() {
 fn whoever_ends_a_held_job_need_not_know_what_it_used() {
     let mut rig = Rig::new("slots = 1\nlimits = { rpm = 9, tpm = 100 }");
     let job = rig.start(sized("a", 40));
-    rig.settle(job, Outcome::Held(used(10, 0), seconds(300)));
-    rig.settle(job, Outcome::Done(Amounts::default()));
+    rig.settle(job, UpstreamOutcome::Held(used(10, 0), seconds(300)));
+    rig.settle(job, UpstreamOutcome::Done(Amounts::default()));
     assert_eq!((rig.load(), rig.used("rpm"), rig.used("tpm")), ((0, 0), json!(1), json!(10)));
 }
 
@@ -74,12 +77,12 @@ fn a_session_counts_as_it_goes_and_is_refused_once_a_limit_is_spent() {
     let mut rig = Rig::new("limits = { rpm = 1, tpm = 100 }");
     let lease = rig.start(from("a"));
     for total in [40, 70, 70, 40] {
-        assert!(matches!(rig.ask(Command::Use { lease, total: used(total, 0) }), Reply::Done));
+        assert!(matches!(rig.ask(UpstreamCommand::Use { lease, total: used(total, 0) }), UpstreamReply::Done));
     }
     assert_eq!(rig.used("tpm"), 70);
     rig.pass(seconds(10));
-    let reply = rig.ask(Command::Use { lease, total: used(110, 0) });
-    assert!(matches!(reply, Reply::Refused(refusal) if refusal.wait == Some(seconds(50))));
+    let reply = rig.ask(UpstreamCommand::Use { lease, total: used(110, 0) });
+    assert!(matches!(reply, UpstreamReply::Refused(refusal) if refusal.wait == Some(seconds(50))));
     rig.pass(seconds(20));
     assert_eq!((rig.load(), rig.used("tpm")), ((0, 0), json!(110)), "what it reported stays when it lapses");
 }
@@ -90,15 +93,17 @@ fn a_busy_upstream_shares_its_rows() {
     let (mut running, requests) = (Vec::new(), 8000);
     for _ in 0..requests / 8 {
         for lease in std::mem::take(&mut running) {
-            rig.apply(&Command::Settle {
+            rig.apply(&UpstreamCommand::Settle {
                 lease,
-                outcome: Outcome::Done(used(5, 5)),
+                outcome: UpstreamOutcome::Done(used(5, 5)),
                 observed: Some(Observation::Worked),
             });
         }
         for number in 0..8 {
             running.push(rig.new_id());
-            rig.apply(&Command::Acquire(Acquire { lease: running[number], ..sized(&number.to_string(), 99) }.into()));
+            rig.apply(&UpstreamCommand::Acquire(
+                Acquire { lease: running[number], ..sized(&number.to_string(), 99) }.into(),
+            ));
         }
         assert!(rig.upstream.is_busy());
         rig.commit();
@@ -111,6 +116,6 @@ fn a_busy_upstream_shares_its_rows() {
 fn a_repeated_acquire_is_given_the_same_credential() {
     let mut rig = Rig::new("slots = 1\nsecrets = [\"A\", \"B\"]");
     let (lease, credential) = rig.grant(from("a"));
-    let repeat = rig.ask(Command::Acquire(Acquire { lease, ..from("a") }.into()));
-    assert!(matches!(repeat, Reply::Granted(grant) if grant.credential == credential));
+    let repeat = rig.ask(UpstreamCommand::Acquire(Acquire { lease, ..from("a") }.into()));
+    assert!(matches!(repeat, UpstreamReply::Granted(grant) if grant.credential == credential));
 }

@@ -4,13 +4,13 @@ mod bounds;
 mod capacity;
 mod clock;
 mod fairness;
+mod grants;
 mod health;
 mod leases;
 mod order;
 mod rig;
 mod service;
 mod simulation;
-mod turns;
 mod waits;
 
 use crate::base::code::Code;

@@ -2,9 +2,9 @@
 
 use super::*;
 use crate::tests::{for_seeds, pick};
+use crate::upstream::queue::classes::{ClassId, Level, Rank};
 use crate::upstream::queue::fair::{FairQueue, MAX_PLACES};
-use crate::upstream::queue::lanes::{LaneId, Level, Rank};
-use crate::upstream::queue::share::Clocks;
+use crate::upstream::queue::share::QueueClocks;
 use std::collections::BTreeMap;
 
 /// The level of one unit of service.
@@ -12,8 +12,8 @@ const UNIT: Level = 1 << 20;
 const WEIGHTS: [u64; 4] = [1, 1, 2, 4];
 const LANES: usize = 3;
 
-fn lane(number: usize) -> LaneId {
-    LaneId { model: number.to_string().into(), credentials: 1 }
+fn class(number: usize) -> ClassId {
+    ClassId { model: number.to_string().into(), credentials: 1 }
 }
 
 fn weighed(account: usize, service: u64) -> Level {
@@ -23,7 +23,7 @@ fn weighed(account: usize, service: u64) -> Level {
 #[derive(Clone, Copy)]
 struct Waiter {
     account: usize,
-    lane: Option<usize>,
+    class: Option<usize>,
     idled: u64,
 }
 
@@ -34,55 +34,56 @@ struct Model {
     expected: [u64; 4],
     /// By ticket.
     waiters: BTreeMap<u64, Waiter>,
-    /// By lane and account: the lift, and whether it has been served there.
+    /// By class and account: the lift, and whether it has been served there.
     places: BTreeMap<(usize, usize), (Level, bool)>,
     last_served: Option<usize>,
 }
 
 impl Model {
-    fn level(&self, lane: usize, account: usize) -> Level {
-        self.served[account] + self.places[&(lane, account)].0
+    fn level(&self, class: usize, account: usize) -> Level {
+        self.served[account] + self.places[&(class, account)].0
     }
 
-    fn waiting_in(&self, lane: usize) -> impl Iterator<Item = (u64, usize)> {
-        self.waiters.iter().filter(move |(_, it)| it.lane == Some(lane)).map(|(ticket, it)| (*ticket, it.account))
+    fn waiting_in(&self, class: usize) -> impl Iterator<Item = (u64, usize)> {
+        self.waiters.iter().filter(move |(_, it)| it.class == Some(class)).map(|(ticket, it)| (*ticket, it.account))
     }
 
     fn heads(&self) -> Vec<(Rank, usize)> {
-        let rank = |lane, (ticket, account): (u64, usize)| {
-            let level = self.level(lane, account) + weighed(account, self.expected[account]);
-            (Rank { level, was_served: self.places[&(lane, account)].1, ticket, lease: edge(ticket.into()) }, lane)
+        let rank = |class, (ticket, account): (u64, usize)| {
+            let level = self.level(class, account) + weighed(account, self.expected[account]);
+            (Rank { level, was_served: self.places[&(class, account)].1, ticket, lease: edge(ticket.into()) }, class)
         };
         let mut heads: Vec<_> =
-            (0..LANES).filter_map(|lane| self.waiting_in(lane).map(|it| rank(lane, it)).min()).collect();
+            (0..LANES).filter_map(|class| self.waiting_in(class).map(|it| rank(class, it)).min()).collect();
         heads.sort();
         heads
     }
 
     fn floor(&self, own: Option<usize>) -> Level {
-        let lanes = self.heads().first().map(|(_, lane)| *lane).into_iter().chain(own);
-        let levels = lanes.flat_map(|lane| self.waiting_in(lane).map(move |(_, account)| self.level(lane, account)));
+        let classes = self.heads().first().map(|(_, class)| *class).into_iter().chain(own);
+        let levels =
+            classes.flat_map(|class| self.waiting_in(class).map(move |(_, account)| self.level(class, account)));
         levels.min().or(self.last_served.map(|account| self.served[account] + self.lift[account])).unwrap_or(0)
     }
 
-    fn file(&mut self, ticket: u64, lane: Option<usize>) {
-        let (Waiter { account, lane: old, .. }, floor) = (self.waiters[&ticket], self.floor(lane));
-        if old == lane {
+    fn file(&mut self, ticket: u64, class: Option<usize>) {
+        let (Waiter { account, class: old, .. }, floor) = (self.waiters[&ticket], self.floor(class));
+        if old == class {
             return;
         }
         if let Some(old) = old {
             self.lift[account] = self.lift[account].max(self.places[&(old, account)].0);
         }
-        if let Some(lane) = lane {
-            let is_there = self.waiting_in(lane).any(|(_, other)| other == account);
-            let place = self.places.entry((lane, account)).or_insert((self.lift[account], false));
+        if let Some(class) = class {
+            let is_there = self.waiting_in(class).any(|(_, other)| other == account);
+            let place = self.places.entry((class, account)).or_insert((self.lift[account], false));
             if !is_there {
                 *place = (place.0.max(floor - self.served[account]), false);
             }
             self.lift[account] = self.lift[account].max(place.0);
         }
-        self.waiters.get_mut(&ticket).unwrap().lane = lane;
-        self.places.retain(|(lane, _), _| self.waiters.values().any(|waiter| waiter.lane == Some(*lane)));
+        self.waiters.get_mut(&ticket).unwrap().class = class;
+        self.places.retain(|(class, _), _| self.waiters.values().any(|waiter| waiter.class == Some(*class)));
     }
 
     fn leave(&mut self, ticket: u64) {
@@ -92,10 +93,10 @@ impl Model {
     }
 
     fn start(&mut self, ticket: u64, account: usize, expected: u64, passed: &[usize]) {
-        let level = match self.waiters.get(&ticket).and_then(|waiter| waiter.lane) {
-            Some(lane) => {
-                self.places.get_mut(&(lane, account)).unwrap().1 = true;
-                self.level(lane, account)
+        let level = match self.waiters.get(&ticket).and_then(|waiter| waiter.class) {
+            Some(class) => {
+                self.places.get_mut(&(class, account)).unwrap().1 = true;
+                self.level(class, account)
             }
             None => {
                 self.lift[account] = self.lift[account].max(self.floor(None) - self.served[account]);
@@ -107,8 +108,8 @@ impl Model {
         if self.waiters.contains_key(&ticket) {
             self.leave(ticket);
         }
-        for (head, lane) in self.heads().into_iter().filter(|(_, lane)| passed.contains(lane)) {
-            let places = self.places.iter_mut().filter(|((own, _), _)| *own == lane);
+        for (head, class) in self.heads().into_iter().filter(|(_, class)| passed.contains(class)) {
+            let places = self.places.iter_mut().filter(|((own, _), _)| *own == class);
             places.for_each(|(_, place)| place.0 += (level - head.level).max(0));
         }
     }
@@ -128,12 +129,12 @@ fn the_order_of_turns_agrees_with_a_naive_model() {
                 0..4 if model.waiters.len() < 7 => {
                     let account = rng.usize(..4);
                     queue.join(edge(next.into()), next, &account.to_string(), WEIGHTS[account]);
-                    queue.file(edge(next.into()), own.map(lane), None);
-                    model.waiters.insert(next, Waiter { account, lane: None, idled: 0 });
+                    queue.file(edge(next.into()), own.map(class), None);
+                    model.waiters.insert(next, Waiter { account, class: None, idled: 0 });
                     model.file(next, own);
                 }
                 4 if waiter.is_some() => {
-                    queue.file(id, own.map(lane), None);
+                    queue.file(id, own.map(class), None);
                     model.file(ticket, own);
                 }
                 5 if waiter.is_some() => {
@@ -158,21 +159,21 @@ fn the_order_of_turns_agrees_with_a_naive_model() {
                         &name,
                         WEIGHTS[account],
                         amount / 4,
-                        &Vec::from_iter(passed.iter().copied().map(lane)),
+                        &Vec::from_iter(passed.iter().copied().map(class)),
                     );
                     model.start(ticket, account, amount / 4, &passed);
                     running.push((account, amount / 4));
                 }
             }
             let heads = std::iter::successors(queue.head_after(None), |head| queue.head_after(Some(head)));
-            let expected = model.heads().into_iter().map(|(rank, number)| (rank, lane(number)));
+            let expected = model.heads().into_iter().map(|(rank, number)| (rank, class(number)));
             assert_eq!(heads.take(LANES + 1).collect::<Vec<_>>(), expected.collect::<Vec<_>>());
         }
     });
 }
 
-fn clocks(now: u64, contended: u64) -> Clocks {
-    Clocks { now: START + Millis(now), contended: Millis(contended) }
+fn clocks(now: u64, contended: u64) -> QueueClocks {
+    QueueClocks { now: START + Millis(now), contended: Millis(contended) }
 }
 
 #[test]
@@ -204,19 +205,19 @@ fn recent_service_halves_in_a_minute() {
 }
 
 #[test]
-fn an_account_is_remembered_in_only_so_many_lanes_and_only_while_they_live() {
+fn an_account_is_remembered_in_only_so_many_classes_and_only_while_they_live() {
     let mut queue = FairQueue::new(0, START);
-    let lanes = 0..MAX_PLACES as u64 + 8;
-    for number in lanes.clone() {
-        for (ticket, account) in [(number, "resident"), (number + 100, "visitor")] {
+    let classes = 0..MAX_PLACES as u64 + 8;
+    for number in classes.clone() {
+        for (ticket, account) in [(number, "resident"), (number + 100, "token_caller")] {
             queue.join(edge(ticket.into()), ticket, account, 1);
-            queue.file(edge(ticket.into()), Some(lane(number as usize)), None);
+            queue.file(edge(ticket.into()), Some(class(number as usize)), None);
         }
         queue.leave(edge(u128::from(number) + 100));
     }
-    let places = |queue: &FairQueue| queue.shares().find(|(name, ..)| *name == "visitor").unwrap().1.places.len();
+    let places = |queue: &FairQueue| queue.shares().find(|(name, ..)| *name == "token_caller").unwrap().1.places.len();
     assert_eq!(places(&queue), MAX_PLACES);
-    lanes.for_each(|number| queue.leave(edge(number.into())));
-    queue.charge("visitor", 0, 0);
+    classes.for_each(|number| queue.leave(edge(number.into())));
+    queue.charge("token_caller", 0, 0);
     assert_eq!(places(&queue), 0);
 }

@@ -80,7 +80,7 @@ pub fn impatient(acquire: Acquire) -> Acquire {
     Acquire { patience: Patience::Now, ..acquire }
 }
 
-pub type Turn = (LeaseId, Result<Grant, Refusal>);
+pub type Turn = (LeaseId, Result<UpstreamGrant, Refusal>);
 
 pub struct Rig {
     pub upstream: Upstream,
@@ -100,7 +100,7 @@ impl Rig {
         Self { upstream: Upstream::open(policy.clone(), store.clone()).unwrap(), policy, store, now: START, ids: 0 }
     }
 
-    pub fn apply(&mut self, command: &Command) -> Reply {
+    pub fn apply(&mut self, command: &UpstreamCommand) -> UpstreamReply {
         let command = wire::decode(&wire::encode(command, Urgency::Awaited, self.now)).unwrap().command;
         serde_json::from_str(&to_json(&self.upstream.apply(&command, self.now).unwrap())).unwrap()
     }
@@ -109,7 +109,7 @@ impl Rig {
         self.store.write(self.upstream.commit());
     }
 
-    pub fn ask(&mut self, command: Command) -> Reply {
+    pub fn ask(&mut self, command: UpstreamCommand) -> UpstreamReply {
         let reply = self.apply(&command);
         self.commit();
         reply
@@ -141,12 +141,12 @@ impl Rig {
     }
 
     /// As an edge does, it asks again when its id is stale.
-    pub fn send(&mut self, acquire: Acquire) -> (LeaseId, Reply) {
+    pub fn send(&mut self, acquire: Acquire) -> (LeaseId, UpstreamReply) {
         let mut lease = self.new_id();
-        let mut reply = self.ask(Command::Acquire(Acquire { lease, ..acquire.clone() }.into()));
-        if let Reply::Stale(time) = reply {
+        let mut reply = self.ask(UpstreamCommand::Acquire(Acquire { lease, ..acquire.clone() }.into()));
+        if let UpstreamReply::Stale(time) = reply {
             lease = LeaseId::new(time, self.new_id().bits());
-            reply = self.ask(Command::Acquire(Acquire { lease, ..acquire }.into()));
+            reply = self.ask(UpstreamCommand::Acquire(Acquire { lease, ..acquire }.into()));
         }
         (lease, reply)
     }
@@ -154,7 +154,7 @@ impl Rig {
     #[track_caller]
     pub fn grant(&mut self, acquire: Acquire) -> (LeaseId, String) {
         match self.send(acquire) {
-            (lease, Reply::Granted(grant)) => (lease, grant.credential),
+            (lease, UpstreamReply::Granted(grant)) => (lease, grant.credential),
             (_, other) => panic!("not granted: {other:?}"),
         }
     }
@@ -167,14 +167,14 @@ impl Rig {
     #[track_caller]
     pub fn queue(&mut self, acquire: Acquire) -> LeaseId {
         let (lease, reply) = self.send(acquire);
-        assert!(matches!(reply, Reply::Queued), "not queued: {reply:?}");
+        assert!(matches!(reply, UpstreamReply::Queued), "not queued: {reply:?}");
         lease
     }
 
     #[track_caller]
     pub fn refusal(&mut self, acquire: Acquire) -> Refusal {
         match self.send(acquire).1 {
-            Reply::Refused(refusal) => refusal,
+            UpstreamReply::Refused(refusal) => refusal,
             other => panic!("not refused: {other:?}"),
         }
     }
@@ -187,24 +187,24 @@ impl Rig {
 
     #[track_caller]
     pub fn attempt(&mut self, acquire: Acquire, observed: Option<Observation>) -> String {
-        let outcome = Outcome::Done(acquire.amounts);
+        let outcome = UpstreamOutcome::Done(acquire.amounts);
         let (lease, credential) = self.grant(acquire);
-        self.ask(Command::Settle { lease, outcome, observed });
+        self.ask(UpstreamCommand::Settle { lease, outcome, observed });
         credential
     }
 
-    pub fn settle(&mut self, lease: LeaseId, outcome: Outcome) {
-        assert!(matches!(self.ask(Command::Settle { lease, outcome, observed: None }), Reply::Done));
+    pub fn settle(&mut self, lease: LeaseId, outcome: UpstreamOutcome) {
+        assert!(matches!(self.ask(UpstreamCommand::Settle { lease, outcome, observed: None }), UpstreamReply::Done));
     }
 
     pub fn finish(&mut self, lease: LeaseId) {
-        self.settle(lease, Outcome::Done(used(0, 0)));
+        self.settle(lease, UpstreamOutcome::Done(used(0, 0)));
     }
 
     pub fn poll(&mut self, edge: LeaseId, received: Vec<LeaseId>) -> Vec<Turn> {
-        match self.ask(Command::Poll { edge, received }) {
-            Reply::Turns(turns) => turns,
-            Reply::Waiting(_) => Vec::new(),
+        match self.ask(UpstreamCommand::Poll { edge, received }) {
+            UpstreamReply::Grants(turns) => turns,
+            UpstreamReply::Waiting(_) => Vec::new(),
             other => panic!("{other:?}"),
         }
     }
@@ -225,7 +225,8 @@ impl Rig {
 
     pub fn report(&mut self, pointer: &str) -> Json {
         let capacity = self.policy.upstream("gpu").map(|upstream| upstream.capacity.clone()).unwrap_or_default();
-        let Reply::Data(json) = self.ask(Command::Report { upstream: "gpu".into(), capacity, unset: Vec::new() })
+        let UpstreamReply::Data(json) =
+            self.ask(UpstreamCommand::Report { upstream: "gpu".into(), capacity, unset: Vec::new() })
         else {
             panic!()
         };

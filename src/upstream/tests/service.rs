@@ -2,16 +2,16 @@
 
 use super::*;
 use crate::policy::limit::Count;
-use crate::upstream::lease::Tab;
-use crate::upstream::queue::share::{Clocks, Share};
+use crate::upstream::lease::ServiceCharge;
+use crate::upstream::queue::share::{QueueClocks, Share};
 use crate::upstream::service::{Measure, Service};
 
 fn service(capacity: &str) -> Service {
     Service::new(&load(&policy_text(capacity)).upstream("gpu").unwrap().capacity, START)
 }
 
-fn after(span: Millis) -> Clocks {
-    Clocks { now: START + span, contended: span }
+fn after(span: Millis) -> QueueClocks {
+    QueueClocks { now: START + span, contended: span }
 }
 
 #[test]
@@ -31,9 +31,10 @@ fn service_is_what_is_scarce() {
 
 #[test]
 fn a_job_in_a_slot_is_expected_to_be_as_long_as_those_that_were_sent() {
-    let (mut service, tab) = (service("slots = 1"), Tab { started: Some(START), ..Tab::default() });
+    let (mut service, charge) =
+        (service("slots = 1"), ServiceCharge { started: Some(START), ..ServiceCharge::default() });
     let mut end = |amounts, span| {
-        assert_eq!(service.at_end(&tab, &amounts, after(span)), 0);
+        assert_eq!(service.at_end(&charge, &amounts, after(span)), 0);
         (service.expected(&used(0, 0)), service.grain().0)
     };
     assert_eq!(end(Amounts::default(), seconds(9)), (1000, 0));
@@ -44,16 +45,18 @@ fn a_job_in_a_slot_is_expected_to_be_as_long_as_those_that_were_sent() {
 #[test]
 fn tokens_are_charged_as_used_and_those_kept_idle_for_the_time_that_others_waited() {
     let mut service = service("limits = { tps = 9999 }");
-    let tab = Tab { expected: 500, reported: 20, contended: seconds(1), ..Tab::default() };
-    assert_eq!([1, 4, 99].map(|end| service.at_end(&tab, &used(120, 0), after(seconds(end)))), [100, 220, 500]);
-    assert_eq!(service.at_end(&Tab::default(), &used(0, 0), after(seconds(1))), 120);
-    assert_eq!(service.at_end(&Tab::default(), &Amounts::default(), after(seconds(1))), 0);
+    let charge = ServiceCharge { expected: 500, reported: 20, contended: seconds(1), ..ServiceCharge::default() };
+    assert_eq!([1, 4, 99].map(|end| service.at_end(&charge, &used(120, 0), after(seconds(end)))), [100, 220, 500]);
+    assert_eq!(service.at_end(&ServiceCharge::default(), &used(0, 0), after(seconds(1))), 120);
+    assert_eq!(service.at_end(&ServiceCharge::default(), &Amounts::default(), after(seconds(1))), 0);
 }
 
 #[test]
 fn a_request_is_charged_once_and_only_if_it_was_sent() {
     let mut service = service("limits = { rpm = 9 }");
-    let mut end = |reported, amounts| service.at_end(&Tab { reported, ..Tab::default() }, &amounts, after(seconds(1)));
+    let mut end = |reported, amounts| {
+        service.at_end(&ServiceCharge { reported, ..ServiceCharge::default() }, &amounts, after(seconds(1)))
+    };
     assert_eq!([end(0, used(0, 0)), end(1, used(0, 0)), end(0, Amounts::default())], [1, 0, 0]);
 }
 
@@ -63,9 +66,9 @@ fn a_job_is_timed_from_when_it_takes_its_slot() {
     let first = rig.start(from("a"));
     let second = rig.queue(from("b"));
     rig.pass(seconds(4));
-    rig.ask(Command::Settle { lease: first, outcome: Outcome::Done(used(0, 0)), observed: None });
+    rig.ask(UpstreamCommand::Settle { lease: first, outcome: UpstreamOutcome::Done(used(0, 0)), observed: None });
     assert_eq!(rig.upstream.service.expected(&used(0, 0)), 4000);
-    assert_eq!(rig.upstream.leases.get(second).unwrap().tab.contended, seconds(4));
+    assert_eq!(rig.upstream.leases.get(second).unwrap().charge.contended, seconds(4));
 }
 
 #[test]

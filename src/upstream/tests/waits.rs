@@ -36,7 +36,7 @@ fn a_waiter_keeps_others_only_from_the_credentials_that_it_could_use() {
         assert_eq!(rig.run(sized("small", 50)), "B");
         rig.queue(only("A", sized("small", 1)));
         rig.queue(only("B", sized("other", 90)));
-        assert!(matches!(rig.send(impatient(sized("third", 1))).1, Reply::NoRoom { .. }), "{limit}");
+        assert!(matches!(rig.send(impatient(sized("third", 1))).1, UpstreamReply::NoCapacity { .. }), "{limit}");
     }
 }
 
@@ -48,7 +48,7 @@ fn room_that_idles_is_charged_only_while_another_account_waits() {
         let huge = rig.queue(sized("sly", 1000));
         rig.queue(sized(behind, 900));
         rig.pass(seconds(5));
-        rig.settle(huge, Outcome::Left);
+        rig.settle(huge, UpstreamOutcome::Left);
         let (.., recent) = rig.upstream.queue.shares().find(|(name, ..)| *name == "sly").unwrap();
         assert!((recent - idled).abs() <= 1.0, "{recent} with {behind} behind");
     }
@@ -60,7 +60,7 @@ fn whoever_was_behind_a_waiter_goes_the_moment_that_its_time_runs_out() {
     let running = rig.start(sized("filler", 50));
     let large = rig.queue(sized("large", 90));
     rig.pass(seconds(5));
-    rig.settle(running, Outcome::Done(used(100, 0)));
+    rig.settle(running, UpstreamOutcome::Done(used(100, 0)));
     let small = rig.queue(sized("small", 5));
     rig.pass(Millis(6999));
     assert_eq!(rig.upstream.take_woken(), []);

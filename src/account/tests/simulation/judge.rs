@@ -32,7 +32,7 @@ impl Judge {
     }
 
     /// `lag` is how far the wall clock has stepped back behind `now`, the account's own.
-    pub fn step(&mut self, command: &Command, Answer { reply, standing, .. }: &Answer, now: Millis, lag: Millis) {
+    pub fn step(&mut self, command: &Command, Answer { reply, quota_status, .. }: &Answer, now: Millis, lag: Millis) {
         self.model.advance(now);
         match command {
             Command::Admit(admit) => self.admit(admit, reply, lag),
@@ -49,16 +49,16 @@ impl Judge {
         }
         self.model.included.lapse_freed();
         self.model.offer();
-        if let (Command::Admit(admit), Some(standing)) = (command, standing) {
+        if let (Command::Admit(admit), Some(quota_status)) = (command, quota_status) {
             let (model, plan) = (&self.model, self.model.plan());
             let shown = |(limit, whose): &(&Limit, String)| {
                 let size = plan.size(limit).filter(|_| limit.unit != Unit::Usd && limit.name != QUOTA.name)?;
                 Some((limit.name, size.saturating_sub(model.used(limit, whose, now))))
             };
-            let real: Vec<_> = standing.gauges.iter().map(|gauge| (gauge.name.as_str(), gauge.remaining)).collect();
+            let real: Vec<_> = quota_status.gauges.iter().map(|gauge| (gauge.name.as_str(), gauge.remaining)).collect();
             let counts = self.counts(&admit.caller.id(), &admit.demand);
             assert_eq!(real, counts.iter().filter_map(shown).collect::<Vec<_>>());
-            assert_eq!(standing.tier, Some(plan.is_paid.into()));
+            assert_eq!(quota_status.tier, Some(plan.is_paid.into()));
         }
     }
 
@@ -84,7 +84,7 @@ impl Judge {
         if let Some(job) = self.model.holding().find(|job| job.id == id) {
             let expected = (matches!(job.phase, Phase::Queued | Phase::Offered), job.session.is_some(), true);
             let Reply::Admitted(grant) = reply else { panic!("a repeat got {reply:?}") };
-            return assert_eq!((grant.queued, grant.session.is_some(), grant.tight), expected);
+            return assert_eq!((grant.queued, grant.session.is_some(), grant.near_limit), expected);
         }
         let is_doubtful = !self.seen.insert(id) || id.time() <= self.floor || id.time().0.abs_diff(now.0) >= 30_000;
         if let Reply::Stale(_) = reply {

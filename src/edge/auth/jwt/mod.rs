@@ -13,7 +13,7 @@ use crate::base::units::Millis;
 use crate::edge::http::request::Request;
 use crate::host;
 use crate::policy::sign_in::{Issuer, KeySource, name_in};
-use crate::protocol::principal::{Principal, Visitor};
+use crate::protocol::principal::{Principal, TokenCaller};
 use key::Key;
 use key_sets::{FRESH_FOR, Want};
 use lru::LruCache;
@@ -117,6 +117,6 @@ fn caller_of(issuer: &Issuer, token: &Token) -> Result<Caller, Refusal> {
     let user = issuer.user_claim.as_ref().and_then(|claim| name_in(claims, claim));
     let user = end_user::hash(&account, user.as_ref().unwrap_or(&subject));
     let id = ["sub_", &end_user::hash(&account, &subject)].concat();
-    let visitor = Visitor { id, plan: issuer.plan_in(claims).map(Into::into), is_guest: false };
-    Ok(Caller { account, principal: Principal::Visitor(Box::new(visitor)), user, proof: Proof::Signature })
+    let token_caller = TokenCaller { id, plan: issuer.plan_in(claims).map(Into::into), is_guest: false };
+    Ok(Caller { account, principal: Principal::Token(Box::new(token_caller)), user, proof: Proof::Signature })
 }

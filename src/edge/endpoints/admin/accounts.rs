@@ -2,6 +2,7 @@
 //! so repeating a call that failed in between completes it.
 
 use super::account_call::ask;
+use crate::admin::settings::Settings;
 use crate::base::code::Code;
 use crate::base::cursor::{read_cursor, write_cursor};
 use crate::base::json::with;
@@ -13,7 +14,6 @@ use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
 use crate::edge::throttle;
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::{Listing, Query, SHARDS};
-use crate::protocol::settings::Settings;
 use crate::protocol::subscription_event::billing_reference;
 use futures_util::future::try_join_all;
 use serde_json::{Value as Json, json};

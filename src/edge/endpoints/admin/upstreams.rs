@@ -11,7 +11,7 @@ use crate::edge::rpc::stub::UpstreamStub;
 use crate::edge::upstream::permit::local_health;
 use crate::host;
 use crate::policy::upstream::ORIGIN;
-use crate::protocol::upstream::{Command, Reply};
+use crate::protocol::upstream::{UpstreamCommand, UpstreamReply};
 use futures_util::future::try_join_all;
 use serde_json::{Value as Json, json};
 use std::rc::Rc;
@@ -38,9 +38,10 @@ async fn report(request: &Rc<Request>, destination: &Destination) -> Result<Json
     let upstream = &destination.upstream;
     let mut report = if upstream.has_actor() {
         let unset = destination.unset().map(Into::into).collect();
-        let command = Command::Report { upstream: upstream.name.clone(), capacity: upstream.capacity.clone(), unset };
+        let command =
+            UpstreamCommand::Report { upstream: upstream.name.clone(), capacity: upstream.capacity.clone(), unset };
         let actor = UpstreamStub::new(request, &upstream.name);
-        let Reply::Data(report) = actor.ask_near(&command, upstream.location_hint.as_deref()).await? else {
+        let UpstreamReply::Data(report) = actor.ask_near(&command, upstream.location_hint.as_deref()).await? else {
             return Err(Refusal::unavailable());
         };
         report

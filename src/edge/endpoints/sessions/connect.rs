@@ -9,7 +9,7 @@ use crate::edge::auth::credentials::presented;
 use crate::edge::auth::{self, signer::TOKEN_PREFIX};
 use crate::edge::http::log::Verdict;
 use crate::edge::http::request::Request;
-use crate::edge::http::response::{Handled, with_standing};
+use crate::edge::http::response::{Handled, with_quota_status};
 use crate::edge::proxy::admit::{Admission, admit};
 use crate::edge::rpc::lease::Lease;
 use crate::edge::rpc::stub::AccountStub;
@@ -32,19 +32,19 @@ pub async fn with_key(request: &Rc<Request>, rules: &Sessions) -> Handled {
     ask.direct = true;
     let ask = ask.clone();
     let model = application.demand.model.clone();
-    let (admission, standing) = admit(request, &caller, application).await?;
+    let (admission, quota_status) = admit(request, &caller, application).await?;
     let socket = Socket {
         request: request.clone(),
         key_id: caller.principal.id(),
         account: caller.account,
-        plan: standing.as_ref().map(|standing| standing.plan.clone()),
+        plan: quota_status.as_ref().map(|quota_status| quota_status.plan.clone()),
         weight: if let Admission::Granted(_, grant, _) = &admission { grant.weight } else { None },
         model,
         ask,
         admitted: if let Admission::Granted(.., admitted) = admission { Some(admitted) } else { None },
         lease: if let Admission::Granted(lease, ..) = admission { Some(lease) } else { None },
     };
-    with_standing(socket.open(rules).await.map_err(Into::into), standing)
+    with_quota_status(socket.open(rules).await.map_err(Into::into), quota_status)
 }
 
 pub async fn with_token(request: &Rc<Request>, rules: &Sessions, id: LeaseId) -> Handled {
@@ -54,7 +54,7 @@ pub async fn with_token(request: &Rc<Request>, rules: &Sessions, id: LeaseId) ->
     let (account, _) = signed.filter(|(_, bits)| *bits == id.bits()).ok_or_else(|| bad_token("is not valid"))?;
     request.log.account(&account);
     let opened = async { redeem(request, account, id).await?.open(rules).await };
-    with_standing(opened.await.map_err(Into::into), None)
+    with_quota_status(opened.await.map_err(Into::into), None)
 }
 
 /// A token works once.

@@ -6,7 +6,7 @@ use crate::edge::auth::Caller;
 use crate::edge::auth::signer::TOKEN_PREFIX;
 use crate::edge::body::{json::CompactObject, upload::Sender};
 use crate::edge::http::request::Request;
-use crate::edge::http::response::{Handled, Response, with_standing};
+use crate::edge::http::response::{Handled, Response, with_quota_status};
 use crate::edge::proxy::admit::{Admission, admit};
 use crate::edge::proxy::idempotency::{self, REPLAYED};
 use crate::policy::path;
@@ -21,7 +21,7 @@ pub async fn create(request: &Rc<Request>, rules: &Sessions, caller: &Caller) ->
     let mut application = ask::read(request, rules, caller, &body.fields())?;
     application.idempotency = idempotency::of_json(request, caller, &rules.path, &body.text)?;
     drop(body);
-    let (admission, standing) = admit(request, caller, application).await?;
+    let (admission, quota_status) = admit(request, caller, application).await?;
     let response = match admission {
         Admission::Granted(_, Grant { session: Some(session), .. }, _) => Ok(created(request, rules, caller, &session)),
         Admission::Replay(Kept::Session(session)) => {
@@ -32,7 +32,7 @@ pub async fn create(request: &Rc<Request>, rules: &Sessions, caller: &Caller) ->
         // A token is of no use without the actor, even where the policy fails open.
         _ => Err(Refusal::unavailable().into()),
     };
-    with_standing(response, standing)
+    with_quota_status(response, quota_status)
 }
 
 /// The token is derived, not stored, so a replayed create can give it again.

@@ -12,7 +12,7 @@ use crate::edge::upstream::routing::Routing;
 use crate::host::{self, race};
 use crate::policy::sessions::Sessions;
 use crate::protocol::session::{SessionAsk, public_id};
-use crate::protocol::upstream::{Observation, Outcome, Patience};
+use crate::protocol::upstream::{Observation, Patience, UpstreamOutcome};
 use crate::window::amounts::Amounts;
 use std::rc::Rc;
 
@@ -53,7 +53,7 @@ impl Dial<'_> {
             }
             let is_upstreams_fault = placement.observed.get().is_some();
             routing.rule_out(&placement);
-            placement.settle(Outcome::Done(Amounts { requests: 1, ..Amounts::default() })).await;
+            placement.settle(UpstreamOutcome::Done(Amounts { requests: 1, ..Amounts::default() })).await;
             if !has_spare || !is_upstreams_fault {
                 return Err(NotAccepted::Failed);
             }

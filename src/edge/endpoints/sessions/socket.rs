@@ -206,7 +206,7 @@ impl Socket {
         // The upstream's socket is closed before its slot is freed.
         relay.close_upstream();
         let money = price.of_duration(host::now() - connected_at).min(held) + used.cost;
-        placement.settle(upstream::Outcome::Done(Amounts::of_request(&used.usage, money))).await;
+        placement.settle(upstream::UpstreamOutcome::Done(Amounts::of_request(&used.usage, money))).await;
         relay.close(None);
         let cost = self.cost().await;
         self.request.log.charged(used.usage, cost.unwrap_or_default());

@@ -33,7 +33,7 @@ impl Edge {
         {
             if self.jobs.iter().any(|job| job.is_waiting() && job.upstream() == upstream) {
                 let Poll { received, .. } = std::mem::replace(poll, Poll { next: now + RETRY, ..Poll::default() });
-                calls.push(Call::Upstream(upstream, Command::Poll { edge: self.id, received }));
+                calls.push(Call::Upstream(upstream, UpstreamCommand::Poll { edge: self.id, received }));
             }
         }
         calls.into_iter().map(|call| Message { edge: self.id, sent_at: now, call, answer: None }).collect()
@@ -47,14 +47,14 @@ impl Edge {
             (Call::Upstream(upstream, order), Some(Answer::Upstream(reply))) => {
                 let poll = &mut self.polls[*upstream];
                 match reply {
-                    Reply::Waiting(span) => poll.next = message.sent_at + *span,
-                    Reply::Turns(turns) => {
+                    UpstreamReply::Waiting(span) => poll.next = message.sent_at + *span,
+                    UpstreamReply::Grants(turns) => {
                         poll.received.extend(turns.iter().map(|(id, _)| *id));
                         poll.next = now;
                     }
                     _ => {}
                 }
-                if let Command::Settle { lease, .. } = order {
+                if let UpstreamCommand::Settle { lease, .. } = order {
                     self.jobs.iter_mut().for_each(|job| job.hear_of_settle(*lease));
                 }
                 let jobs = self.jobs.iter_mut().filter(|job| job.upstream() == *upstream);

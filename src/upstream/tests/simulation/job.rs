@@ -14,7 +14,7 @@ enum Phase {
     Pooled,
     Acquiring,
     Waiting,
-    /// It has room for its fallback, and asks its account.
+    /// It has capacity for its fallback, and asks its account.
     Moving {
         credential: String,
         renewed_at: Millis,
@@ -25,7 +25,7 @@ enum Phase {
         until: Millis,
     },
     /// Each is `None` once it has arrived.
-    Settling(Option<command::Outcome>, Option<Outcome>),
+    Settling(Option<command::Outcome>, Option<UpstreamOutcome>),
 }
 
 pub struct Job {
@@ -45,7 +45,7 @@ pub struct Job {
     failure: Option<(Amounts, usize)>,
     has_failed: bool,
     /// The settle of the failed attempt, until it is answered.
-    failed_attempt: Option<(usize, Command)>,
+    failed_attempt: Option<(usize, UpstreamCommand)>,
     hangs_up_at: Millis,
     phase: Phase,
     next_call: Millis,
@@ -134,7 +134,7 @@ impl Job {
         self.keep = None;
         let own = if self.has_failed { command::Outcome::Failed(Usage::default()) } else { command::Outcome::Left };
         let has_asked = !matches!(self.phase, Phase::Admitting | Phase::Pooled);
-        self.enter(Phase::Settling(Some(own), has_asked.then_some(Outcome::Left)), now);
+        self.enter(Phase::Settling(Some(own), has_asked.then_some(UpstreamOutcome::Left)), now);
     }
 
     fn work(&mut self, credential: String, renewed_at: Millis, now: Millis) {
@@ -145,18 +145,20 @@ impl Job {
         let Some((wasted, next)) = self.failure.take() else {
             let usage = Usage { input: self.uses.input, output: self.uses.output, ..Usage::default() };
             let done = command::Outcome::Done(command::Bill { usage, cost: None });
-            return self.enter(Phase::Settling(Some(done), Some(Outcome::Done(self.uses))), now);
+            return self.enter(Phase::Settling(Some(done), Some(UpstreamOutcome::Done(self.uses))), now);
         };
         let (lease, observed) = (self.acquire.lease, self.observed.replace(Observation::Worked));
-        self.failed_attempt =
-            Some((self.upstream(), Command::Settle { lease, outcome: Outcome::Done(wasted), observed }));
+        self.failed_attempt = Some((
+            self.upstream(),
+            UpstreamCommand::Settle { lease, outcome: UpstreamOutcome::Done(wasted), observed },
+        ));
         self.has_failed = true;
         self.attempts = vec![next];
         self.acquire.model.clone_from(&self.fallback.model);
         self.ask_again(now, now);
     }
 
-    fn take_turn(&mut self, turn: &Result<Grant, Refusal>, renewed_at: Millis, now: Millis, tally: &Tally) {
+    fn take_turn(&mut self, turn: &Result<UpstreamGrant, Refusal>, renewed_at: Millis, now: Millis, tally: &Tally) {
         tally.count(if turn.is_ok() { "grants" } else { "refusals" });
         let Ok(grant) = turn else { return self.leave(now) };
         let credential = grant.credential.clone();
@@ -208,19 +210,19 @@ impl Job {
                     1 => Patience::Queue,
                     _ => Patience::Now,
                 };
-                vec![to_upstream(Command::Acquire(Acquire { edge, patience, ..self.acquire.clone() }.into()))]
+                vec![to_upstream(UpstreamCommand::Acquire(Acquire { edge, patience, ..self.acquire.clone() }.into()))]
             }
             Phase::Waiting => {
                 self.next_call = now + RENEWAL_INTERVAL;
                 vec![to_account(command::Command::Renew { lease: id })]
             }
             Phase::Working { .. } => {
-                vec![to_account(command::Command::Renew { lease: id }), to_upstream(Command::Renew { lease })]
+                vec![to_account(command::Command::Renew { lease: id }), to_upstream(UpstreamCommand::Renew { lease })]
             }
             Phase::Settling(own, theirs) => {
                 let keep = self.keep.clone();
                 let own = own.map(|outcome| command::Command::Settle { lease: id, outcome, keep, slots: Vec::new() });
-                let theirs = theirs.map(|outcome| Command::Settle { lease, outcome, observed: self.observed });
+                let theirs = theirs.map(|outcome| UpstreamCommand::Settle { lease, outcome, observed: self.observed });
                 own.map(to_account).into_iter().chain(theirs.map(to_upstream)).collect()
             }
         }
@@ -253,42 +255,52 @@ impl Job {
 
     /// It may come from any upstream.
     pub fn hear_of_settle(&mut self, settled: LeaseId) {
-        self.failed_attempt.take_if(|(_, settle)| matches!(settle, Command::Settle { lease, .. } if *lease == settled));
+        self.failed_attempt
+            .take_if(|(_, settle)| matches!(settle, UpstreamCommand::Settle { lease, .. } if *lease == settled));
     }
 
-    pub fn hear_upstream(&mut self, order: &Command, reply: &Reply, sent_at: Millis, now: Millis, tally: &Tally) {
+    pub fn hear_upstream(
+        &mut self,
+        order: &UpstreamCommand,
+        reply: &UpstreamReply,
+        sent_at: Millis,
+        now: Millis,
+        tally: &Tally,
+    ) {
         let own = self.acquire.lease;
         match (order, reply, &mut self.phase) {
-            (Command::Acquire(acquire), reply, Phase::Acquiring) if acquire.lease == own => match reply {
-                Reply::Granted(grant) => self.take_turn(&Ok(grant.clone()), self.asked_at, now, tally),
-                Reply::Refused(refusal) => self.take_turn(&Err(refusal.clone()), sent_at, now, tally),
-                Reply::Queued => self.enter(Phase::Waiting, now),
-                Reply::NoRoom { .. } if self.has_failed => {
+            (UpstreamCommand::Acquire(acquire), reply, Phase::Acquiring) if acquire.lease == own => match reply {
+                UpstreamReply::Granted(grant) => self.take_turn(&Ok(grant.clone()), self.asked_at, now, tally),
+                UpstreamReply::Refused(refusal) => self.take_turn(&Err(refusal.clone()), sent_at, now, tally),
+                UpstreamReply::Queued => self.enter(Phase::Waiting, now),
+                UpstreamReply::NoCapacity { .. } if self.has_failed => {
                     tally.count("fallbacks with no room");
                     self.leave(now)
                 }
-                Reply::NoRoom { .. } => {
+                UpstreamReply::NoCapacity { .. } => {
                     tally.count("moves to the next upstream");
                     self.attempts.remove(0);
                     self.ask_again(now, now)
                 }
-                Reply::Stale(time) => {
+                UpstreamReply::Stale(time) => {
                     tally.count("stale ids");
                     self.ask_again(*time, now)
                 }
                 other => panic!("{other:?}"),
             },
-            (_, Reply::Turns(turns), Phase::Acquiring | Phase::Waiting) => {
+            (_, UpstreamReply::Grants(turns), Phase::Acquiring | Phase::Waiting) => {
                 for (_, turn) in turns.iter().filter(|(id, _)| *id == own) {
                     tally.count(if turn.is_ok() { "grants by turn" } else { "refusals by turn" });
                     self.take_turn(turn, sent_at, now, tally);
                 }
             }
-            (Command::Renew { lease }, Reply::Done, Phase::Working { renewed_at, .. }) if *lease == own => {
+            (UpstreamCommand::Renew { lease }, UpstreamReply::Done, Phase::Working { renewed_at, .. })
+                if *lease == own =>
+            {
                 *renewed_at = sent_at.max(*renewed_at);
                 self.next_call = *renewed_at + RENEWAL_INTERVAL;
             }
-            (Command::Settle { lease, .. }, _, Phase::Settling(_, theirs)) if *lease == own => *theirs = None,
+            (UpstreamCommand::Settle { lease, .. }, _, Phase::Settling(_, theirs)) if *lease == own => *theirs = None,
             _ => {}
         }
     }

@@ -31,7 +31,7 @@ const ACCOUNTS: [(u64, usize); 5] = [(1, 14), (3, 12), (1, 6), (2, 2), (1, 1)];
 #[derive(Clone)]
 enum Call {
     Account(usize, command::Command),
-    Upstream(usize, Command),
+    Upstream(usize, UpstreamCommand),
 }
 
 #[derive(Clone)]
@@ -46,7 +46,7 @@ struct Message {
 #[derive(Clone)]
 enum Answer {
     Account(verdict::Reply),
-    Upstream(Reply),
+    Upstream(UpstreamReply),
 }
 
 struct World<'a> {

@@ -6,7 +6,7 @@ use super::*;
 use crate::lease::lifetime::{LEASE_LIFETIME, OFFER_LIFETIME};
 use crate::policy::limit::{Count, Limit, Quota, Scope};
 use crate::policy::upstream::Capacity;
-use crate::upstream::lease::{Lease, Request, State};
+use crate::upstream::lease::{Phase, Request, UpstreamLease};
 use std::rc::Rc;
 
 pub struct Job {
@@ -29,8 +29,8 @@ pub struct Waiter<'a> {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Lack {
     Nothing,
-    ModelRoom,
-    GeneralRoom,
+    ModelCapacity,
+    GeneralCapacity,
 }
 
 /// What is left of each limit, if that has not been passed. `None` if no slot is free.
@@ -38,9 +38,10 @@ struct Room(Option<Vec<(Count, Scope, Option<u64>)>>);
 
 impl Room {
     fn lack(&self, request: &Request) -> Lack {
-        let Some(limits) = &self.0 else { return Lack::GeneralRoom };
+        let Some(limits) = &self.0 else { return Lack::GeneralCapacity };
         let full = limits.iter().filter(|(count, _, left)| Some(request.amounts.of(*count)) > *left);
-        let lacks = full.map(|(_, by, _)| if *by == Scope::Model { Lack::ModelRoom } else { Lack::GeneralRoom });
+        let lacks =
+            full.map(|(_, by, _)| if *by == Scope::Model { Lack::ModelCapacity } else { Lack::GeneralCapacity });
         lacks.max().unwrap_or(Lack::Nothing)
     }
 }
@@ -69,10 +70,12 @@ impl Model {
         self.past.extend(over.map(|(_, job)| job));
     }
 
-    pub fn follow(&mut self, command: &Command, reply: &Reply, now: Millis) {
+    pub fn follow(&mut self, command: &UpstreamCommand, reply: &UpstreamReply, now: Millis) {
         let renewed = match (command, reply) {
-            (Command::Renew { lease }, _) => vec![*lease],
-            (_, Reply::Turns(turns)) => turns.iter().filter(|(_, turn)| turn.is_ok()).map(|(id, _)| *id).collect(),
+            (UpstreamCommand::Renew { lease }, _) => vec![*lease],
+            (_, UpstreamReply::Grants(turns)) => {
+                turns.iter().filter(|(_, turn)| turn.is_ok()).map(|(id, _)| *id).collect()
+            }
             _ => Vec::new(),
         };
         for id in renewed {
@@ -81,16 +84,17 @@ impl Model {
                 job.is_only_offered = false;
             }
         }
-        if let Command::Settle { lease, outcome, .. } = command
+        if let UpstreamCommand::Settle { lease, outcome, .. } = command
             && let Some(job) = self.jobs.get_mut(lease).filter(|job| job.settled.is_none())
         {
             job.ends = job.ends.min(now);
-            job.settled = Some((now, if let Outcome::Done(amounts) = outcome { *amounts } else { Amounts::default() }));
+            job.settled =
+                Some((now, if let UpstreamOutcome::Done(amounts) = outcome { *amounts } else { Amounts::default() }));
         }
     }
 
-    /// Each job that is new must have had room, and none may have lost its slot early or kept it late.
-    pub fn see_holders(&mut self, holders: &[(LeaseId, &Lease)], now: Millis) {
+    /// Each job that is new must have had capacity, and none may have lost its slot early or kept it late.
+    pub fn see_holders(&mut self, holders: &[(LeaseId, &UpstreamLease)], now: Millis) {
         for (id, lease) in holders {
             if self.jobs.contains_key(id) {
                 continue;
@@ -98,7 +102,7 @@ impl Model {
             let room = self.room(&lease.credential, &lease.request.model, now);
             assert!(room.lack(&lease.request) == Lack::Nothing, "a limit was passed");
             assert!(!lease.request.avoid.contains(&lease.credential));
-            let is_only_offered = lease.state == State::Offered;
+            let is_only_offered = lease.state == Phase::Offered;
             let ends = now + if is_only_offered { OFFER_LIFETIME } else { LEASE_LIFETIME };
             let (request, credential) = (lease.request.clone(), lease.credential.clone());
             self.jobs.insert(*id, Job { request, credential, started: now, ends, is_only_offered, settled: None });
@@ -162,7 +166,7 @@ impl Model {
                         && other.usable == waiter.usable
                         && other.ticket > waiter.ticket;
                     let is_rival = !is_younger_twin && (self.capacity.shared || other.usable.contains(&credential));
-                    is_rival && (*lack == Lack::GeneralRoom || other.request.model == waiter.request.model)
+                    is_rival && (*lack == Lack::GeneralCapacity || other.request.model == waiter.request.model)
                 };
                 assert!(all().filter(|(_, lack)| **lack != Lack::Nothing).any(holds_it_up), "capacity idles");
                 tally.count("room kept for a larger request");

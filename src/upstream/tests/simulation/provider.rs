@@ -3,7 +3,7 @@
 use super::fairness::Fairness;
 use super::model::{Model, Waiter};
 use super::*;
-use crate::upstream::lease::State;
+use crate::upstream::lease::Phase;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Measure {
@@ -81,7 +81,7 @@ impl Provider {
         self.check_counters();
     }
 
-    pub fn ask(&mut self, command: &Command, tally: &Tally) -> Reply {
+    pub fn ask(&mut self, command: &UpstreamCommand, tally: &Tally) -> UpstreamReply {
         // Apart from the command, so that the model sees an offer that the command then ends.
         if self.is_asleep || self.advanced_at < self.rig.now {
             self.advance(tally);
@@ -93,7 +93,7 @@ impl Provider {
         reply
     }
 
-    pub fn crash_during(&mut self, command: &Command) -> Option<Answer> {
+    pub fn crash_during(&mut self, command: &UpstreamCommand) -> Option<Answer> {
         self.rig.apply(command);
         self.rig.restart();
         self.fairness = Fairness::default();
@@ -109,7 +109,7 @@ impl Provider {
         let (mut waiters, mut holders) = (Vec::new(), Vec::new());
         for (id, lease) in upstream.leases.ids().into_iter().map(|id| (id, upstream.leases.get(id).unwrap())) {
             match lease.state {
-                State::Queued { ticket, deadline } => {
+                Phase::Queued { ticket, deadline } => {
                     assert!(deadline > now, "a waiter was kept past its time");
                     let applicant = lease.request.applicant(&upstream.capacity.credentials, Patience::Queue);
                     let usable = upstream.health.candidates(&applicant, now).usable;

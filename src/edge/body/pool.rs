@@ -1,7 +1,7 @@
 //! Who may hold how much of an isolate's memory for bodies, and who gives way when it runs short.
 //!
 //! A buffer grows as its bytes arrive, so a slow upload keeps out only what it has really sent. Each kind of sender has
-//! a lane of its own, so uploads never hold up chat, and strangers never hold up customers.
+//! a pool of its own, so uploads never hold up chat, and strangers never hold up customers.
 
 use crate::base::units::Millis;
 use crate::policy::route::DEFAULT_MAX_BODY;
@@ -56,7 +56,7 @@ struct Holding {
     unfinished: BTreeSet<u64>,
 }
 
-pub struct Lane<T> {
+pub struct MemoryPool<T> {
     kind: Kind,
     size: usize,
     /// By ticket, which rises with time.
@@ -83,7 +83,7 @@ fn set_member(set: &mut BTreeSet<u64>, ticket: u64, is_member: bool) {
     _ = if is_member { set.insert(ticket) } else { set.remove(&ticket) };
 }
 
-impl<T> Lane<T> {
+impl<T> MemoryPool<T> {
     pub fn new(kind: Kind, size: usize) -> Self {
         let (buffers, holdings, spares) = Default::default();
         Self { kind, size, buffers, holdings, spares, used: 0, firm: 0, swept_at: Millis::ZERO }
@@ -171,7 +171,7 @@ impl<T> Lane<T> {
         true
     }
 
-    /// One holder leaves a third of the lane to the others.
+    /// One holder leaves a third of the pool to the others.
     fn share(&self) -> usize {
         self.size / 3 * 2
     }

@@ -28,7 +28,7 @@ fn renewing_shows_that_a_turn_was_received() {
     let (running, lease) = (rig.start(from("a")), rig.queue(from("b")));
     rig.finish(running);
     assert_eq!(rig.poll(edge(0), vec![]).len(), 1);
-    assert!(matches!(rig.ask(Command::Renew { lease }), Reply::Done));
+    assert!(matches!(rig.ask(UpstreamCommand::Renew { lease }), UpstreamReply::Done));
     assert!(rig.poll(edge(0), vec![]).is_empty());
 }
 
@@ -133,7 +133,7 @@ fn requests_that_are_still_running_give_a_newcomer_no_head_start() {
         let mut rig = Rig::new("limits = { rpm = 20 }\nmax_wait = \"2m\"");
         for _ in 0..20 {
             let lease = rig.start(from("a"));
-            rig.settle(lease, Outcome::Held(used(0, 0), Millis::HOUR));
+            rig.settle(lease, UpstreamOutcome::Held(used(0, 0), Millis::HOUR));
         }
         if restarts {
             rig.restart();
@@ -156,7 +156,7 @@ fn an_accounts_requests_keep_their_order_when_a_credential_is_paused() {
     let others = [(); 2].map(|()| rig.queue(Acquire { weight: 1000, ..from("b") }));
     rig.pass(seconds(1));
     let observed = Some(Observation::RateLimited(seconds(60)));
-    rig.ask(Command::Settle { lease: limited, outcome: Outcome::Done(used(0, 0)), observed });
+    rig.ask(UpstreamCommand::Settle { lease: limited, outcome: UpstreamOutcome::Done(used(0, 0)), observed });
     let younger = rig.queue(from("a"));
     for next in others.into_iter().chain([older, younger]) {
         assert_eq!(rig.granted(), [next]);

@@ -2,9 +2,9 @@
 
 use super::records::key::ValidKey;
 use super::state::Account;
+use crate::admin::settings::{Registration, Settings};
 use crate::base::units::Millis;
-use crate::protocol::principal::Visitor;
-use crate::protocol::settings::{Registration, Settings};
+use crate::protocol::principal::TokenCaller;
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;
 use std::rc::Rc;
@@ -14,34 +14,34 @@ const GRACE: Millis = Millis::seconds(1);
 
 impl Account {
     /// Each request is judged by its own token's plan. Only one that is admitted stores that, or a guest's account.
-    pub(super) fn welcome(&mut self, visitor: &Visitor) -> Stored<ValidKey> {
-        let claimed_plan = visitor.plan.clone();
+    pub(super) fn accept_token(&mut self, token_caller: &TokenCaller) -> Stored<ValidKey> {
+        let claimed_plan = token_caller.plan.clone();
         match self.settings.as_mut() {
             Some(settings) if settings.claimed_plan == claimed_plan => {}
             Some(settings) => {
                 Rc::make_mut(settings).claimed_plan = claimed_plan;
-                self.has_unsaved_visit = true;
+                self.has_unsaved_claim = true;
                 self.review_claim()?;
             }
             None => {
                 self.discard_restore()?;
-                let registration = if visitor.is_guest { Registration::Guest } else { Registration::Pending };
+                let registration = if token_caller.is_guest { Registration::Guest } else { Registration::Pending };
                 let settings = Settings { created_at: self.now(), claimed_plan, registration, ..Settings::default() };
                 self.settings = Some(Rc::new(settings));
-                self.has_unsaved_visit = true;
-                if !visitor.is_guest {
+                self.has_unsaved_claim = true;
+                if !token_caller.is_guest {
                     self.save_settings();
                     self.grant_on_signup()?;
                     self.review_billing()?;
                 }
             }
         }
-        Ok(ValidKey::of_visitor(&visitor.id))
+        Ok(ValidKey::of_token(&token_caller.id))
     }
 
     /// After an admission.
-    pub(super) fn save_visit(&mut self) -> Stored<()> {
-        if self.has_unsaved_visit {
+    pub(super) fn save_claim(&mut self) -> Stored<()> {
+        if self.has_unsaved_claim {
             self.save_settings();
             self.review_plan();
         }

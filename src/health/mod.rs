@@ -2,9 +2,9 @@
 //!
 //! An upstream's actor keeps this for all isolates. Where there is no actor, each isolate keeps its own.
 
-use super::upstream::{Observation, Patience};
 use crate::base::order;
 use crate::base::units::Millis;
+use crate::protocol::upstream::{Observation, Patience};
 use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -1,7 +1,7 @@
-//! Whether a credential has room for a request, and taking that room.
+//! Whether a credential has capacity for a request, and taking that capacity.
 
-use super::lease::{Lease, Request, Tab};
-use super::queue::lanes::{CredentialSet, LaneId};
+use super::lease::{Request, ServiceCharge, UpstreamLease};
+use super::queue::classes::{ClassId, CredentialSet};
 use super::service::counts_tokens;
 use super::state::Upstream;
 use crate::base::id::LeaseId;
@@ -20,13 +20,13 @@ pub struct Shortage {
     /// A slot, or a limit over all models.
     pub is_general: bool,
     pub is_of_tokens: bool,
-    /// When every window will have room; `None` if they have.
+    /// When every window will have capacity; `None` if they have.
     pub ends_at: Option<Millis>,
     /// When the first of them will, which may release others.
     pub eases_at: Option<Millis>,
-    /// Room that is too small for the request, as the part of such a request that it could serve in a millisecond.
+    /// Capacity that is too small for the request, as the part of such a request that it could serve in a millisecond.
     pub idle_rate: f64,
-    /// When that room is to be measured again.
+    /// When that capacity is to be measured again.
     pub measure_at: Option<Millis>,
 }
 
@@ -92,18 +92,18 @@ impl Upstream {
     }
 
     /// The model, where its limits are its own.
-    pub(super) fn lane_model<'a>(&self, request: &'a Request) -> &'a str {
+    pub(super) fn class_model<'a>(&self, request: &'a Request) -> &'a str {
         if self.capacity.limits.iter().any(|limit| limit.by == Scope::Model) { &request.model } else { "" }
     }
 
     /// `None` if no credential is usable.
-    pub(super) fn lane(&self, request: &Request, usable: &[&str]) -> Option<LaneId> {
+    pub(super) fn class(&self, request: &Request, usable: &[&str]) -> Option<ClassId> {
         let credentials = usable.iter().fold(0, |set, credential| set | self.bit_of(credential));
-        (credentials != 0).then(|| LaneId { model: self.lane_model(request).into(), credentials })
+        (credentials != 0).then(|| ClassId { model: self.class_model(request).into(), credentials })
     }
 
     /// Gives `lease` a slot and its reservations.
-    pub(super) fn occupy(&mut self, id: LeaseId, lease: &mut Lease, credential: &str) -> Stored<()> {
+    pub(super) fn occupy(&mut self, id: LeaseId, lease: &mut UpstreamLease, credential: &str) -> Stored<()> {
         let capacity = self.capacity.clone();
         let request = lease.request.clone();
         debug_assert!(self.policy.shadow || self.shortage(&request, credential)?.is_none(), "a limit would be passed");
@@ -115,18 +115,18 @@ impl Upstream {
         }
         lease.credential = credential.into();
         self.health.claim(credential, &request.account, self.now());
-        lease.tab = Tab { started: Some(self.now()), ..self.open_tab(id, &request) };
-        if lease.tab.reported > 0 {
-            self.queue.charge(&request.account, lease.tab.reported, 0);
+        lease.charge = ServiceCharge { started: Some(self.now()), ..self.start_charge(id, &request) };
+        if lease.charge.reported > 0 {
+            self.queue.charge(&request.account, lease.charge.reported, 0);
         }
         Ok(())
     }
 
-    pub(super) fn open_tab(&mut self, id: LeaseId, request: &Request) -> Tab {
+    pub(super) fn start_charge(&mut self, id: LeaseId, request: &Request) -> ServiceCharge {
         let reported = self.service.known_at_start(&request.amounts);
         let expected = self.service.expected(&request.amounts).saturating_sub(reported);
-        self.queue.start(id, &request.account, request.weight, expected, &self.claims.lanes);
-        Tab { expected, reported, contended: self.queue.clocks().contended, ..Tab::default() }
+        self.queue.start(id, &request.account, request.weight, expected, &self.claims.classes);
+        ServiceCharge { expected, reported, contended: self.queue.clocks().contended, ..ServiceCharge::default() }
     }
 
     /// Until the windows and pauses let a request in, by arithmetic alone. Zero if they do now.

@@ -1,0 +1,3 @@
+//! What an admin can set, with the checks of the admin API. The edge and the account both apply them.
+
+pub mod settings;
