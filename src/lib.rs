@@ -25,6 +25,7 @@ pub mod replay;
 #[cfg(any(feature = "replay", test))]
 pub mod sim;
 pub mod storage;
+pub mod stripe;
 #[cfg(test)]
 mod tests;
 #[cfg(not(feature = "replay"))]

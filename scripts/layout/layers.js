@@ -12,7 +12,7 @@ const LAYERS = [
   ['window'],
   ['lease'],
   ['protocol'],
-  ['health', 'admin'],
+  ['health', 'admin', 'stripe'],
   MACHINES,
   ['meter'],
   ['sim'],

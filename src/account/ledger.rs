@@ -149,7 +149,7 @@ impl Account {
         self.records.put([PERMANENT, id].concat(), &applied, None);
         self.append(&Credit { id: id.into(), kind, amount, at: self.now(), expires_at });
         match expires_at {
-            Some(ends) => self.fill_lot(self.books().credits, amount, ends),
+            Some(ends) => self.fill_grant(self.books().credits, amount, ends),
             None => self.pay_debt(),
         }
         applied
@@ -183,7 +183,7 @@ impl Account {
             }
             None => {
                 if expires_at.is_some() {
-                    self.check_room_for_lot()?;
+                    self.check_grant_capacity()?;
                 }
                 self.apply_credit(&id, asked);
                 self.review_billing()?;

@@ -162,7 +162,7 @@ impl Account {
             Admin::Keys { cursor } => Ok(Reply::data(self.list_keys(cursor)?)),
             Admin::Credit { fields } => self.credit(fields),
             Admin::SyncPayment(payment) => Ok(self.sync_payment(payment)?),
-            Admin::SyncSubscription(quota_status) => Ok(self.sync_subscription(quota_status)?),
+            Admin::SyncSubscription(state) => Ok(self.sync_subscription(state)?),
             Admin::Ledger { cursor } => self.list_credits(cursor),
             Admin::Usage { from, to, cursor } => self.list_usage(*from, *to, cursor),
             Admin::Export { cursor } => self.export(cursor),

@@ -4,7 +4,7 @@ use super::backup::Restore;
 use super::payment::PaymentTotals;
 use super::principal::{KeyHash, Principal};
 use super::session::{Reason, SessionAsk, TokenBill};
-use super::subscription::SubscriptionStanding;
+use super::subscription::SubscriptionState;
 use super::verdict::{Answer, HeldSlot, KeptReply, Reply};
 use super::wire::{Message, Renewable};
 use crate::base::id::LeaseId;
@@ -209,7 +209,7 @@ pub enum Admin {
     Keys { cursor: String },
     Credit { fields: Json },
     SyncPayment(PaymentTotals),
-    SyncSubscription(SubscriptionStanding),
+    SyncSubscription(SubscriptionState),
     Ledger { cursor: String },
     Usage { from: Millis, to: Option<Millis>, cursor: String },
     Refusals,

@@ -9,7 +9,6 @@ pub mod payment;
 pub mod principal;
 pub mod session;
 pub mod subscription;
-pub mod subscription_event;
 pub mod tally;
 pub mod upstream;
 pub mod verdict;

@@ -28,7 +28,7 @@ impl Account {
         let was_assigned = self.billing.month.as_ref().is_some_and(|month| month.funding == Funding::Admin);
         let expiry = self.settings.as_ref().and_then(|settings| settings.plan_expires_at);
         let expiry = expiry.filter(|expiry| self.reviewed_at.map_or(was_assigned, |reviewed| *expiry > reviewed));
-        [month_end, self.books().lots.first().map(|lot| lot.ends), expiry].into_iter().flatten().min()
+        [month_end, self.books().grants.first().map(|grant| grant.ends), expiry].into_iter().flatten().min()
     }
 
     /// Ends leases and credit in the order in which they fell due, so that each charge meets the money of its time.
@@ -37,13 +37,13 @@ impl Account {
         let mut before = None;
         while let Some(due) = self.next_billing_change().filter(|due| *due <= now) {
             self.expire_leases(due)?;
-            let (lots, month) = before.map_or_else(
-                || (self.books().lots.clone(), self.billing.month.clone()),
-                |before: BeforeLapse| (before.lots, before.month),
+            let (grants, month) = before.map_or_else(
+                || (self.books().grants.clone(), self.billing.month.clone()),
+                |before: BeforeLapse| (before.grants, before.month),
             );
-            before = Some(BeforeLapse { until: due, lots, month });
-            while let Some(lot) = self.books().lots.first().filter(|lot| lot.ends <= due) {
-                self.end_lot(lot.entry, due)?;
+            before = Some(BeforeLapse { until: due, grants, month });
+            while let Some(grant) = self.books().grants.first().filter(|grant| grant.ends <= due) {
+                self.end_grant(grant.entry, due)?;
             }
             self.review_as_of(due.max(now - LONGEST_SILENCE))?;
         }
@@ -93,7 +93,7 @@ impl Account {
         let before = self.billing.clone();
         // Or a customer could begin new months of an assigned plan, by subscribing and cancelling.
         if settings.assigned_plan(&self.policy, at).is_none() {
-            self.billing.stripe_anchor = self.subscription().and_then(|subscribed| subscribed.standing.anchor);
+            self.billing.stripe_anchor = self.subscription().and_then(|subscribed| subscribed.state.anchor);
         }
         self.review_month(&settings, at)?;
         self.note_plan(&settings, at);
@@ -109,20 +109,21 @@ impl Account {
         let now = self.now();
         let Some(before) = self.billing.before_lapse.take_if(|before| before.until > now) else { return };
         let has_turned = before.month != self.billing.month;
-        let mut lots = self.books().lots.clone();
-        let future = lots.iter().position(|lot| has_turned && lot.entry == INCLUDED).map(|place| lots.remove(place));
-        let mut change = Micros::ZERO - future.map_or(Micros::ZERO, |lot| lot.left);
-        let mut spent = future.map_or(Micros::ZERO, |lot| lot.spent);
-        for mut lot in before.lots {
-            if lots.iter().all(|kept| kept.entry != lot.entry) {
-                let part = spent.min(lot.left);
+        let mut grants = self.books().grants.clone();
+        let future =
+            grants.iter().position(|grant| has_turned && grant.entry == INCLUDED).map(|place| grants.remove(place));
+        let mut change = Micros::ZERO - future.map_or(Micros::ZERO, |grant| grant.left);
+        let mut spent = future.map_or(Micros::ZERO, |grant| grant.spent);
+        for mut grant in before.grants {
+            if grants.iter().all(|kept| kept.entry != grant.entry) {
+                let part = spent.min(grant.left);
                 spent -= part;
-                lot.left -= part;
-                change += lot.left;
-                lots.insert(lots.partition_point(|kept| kept.ends <= lot.ends), lot);
+                grant.left -= part;
+                change += grant.left;
+                grants.insert(grants.partition_point(|kept| kept.ends <= grant.ends), grant);
             }
         }
-        self.books_mut().lots = lots;
+        self.books_mut().grants = grants;
         self.billing.month = before.month;
         self.save_billing();
         if !change.is_zero() {

@@ -56,21 +56,19 @@ impl Account {
         if settings.assigned_plan(&self.policy, at).is_some() {
             return Entitlement { funding: Funding::Admin, ..free };
         }
-        let Some(Subscribed { standing, since }) = self.subscription() else { return free };
-        let price = standing.plan(&self.policy).map_or("", |(_, price)| price);
-        let (funding, tenths) = match standing.status {
-            Status::Trialing => (Funding::Trial(standing.id.clone(), false), 10),
-            _ if *since >= Some(start) || standing.covers(period) => {
-                (Funding::Stripe(standing.id.clone(), price.into()), 10)
-            }
-            _ => (Funding::Stripe(standing.id.clone(), price.into()), 1),
+        let Some(Subscribed { state, since }) = self.subscription() else { return free };
+        let price = state.plan(&self.policy).map_or("", |(_, price)| price);
+        let (funding, tenths) = match state.status {
+            Status::Trialing => (Funding::Trial(state.id.clone(), false), 10),
+            _ if *since >= Some(start) || state.covers(period) => (Funding::Stripe(state.id.clone(), price.into()), 10),
+            _ => (Funding::Stripe(state.id.clone(), price.into()), 1),
         };
         Entitlement {
             funding,
-            tenths: if standing.status == Status::PastDue || standing.is_paused { 0 } else { tenths },
-            changed_at: standing.changed_at.min(at),
-            started: standing.started.unwrap_or_default().min(at),
-            paid_change: standing.paid_change,
+            tenths: if state.status == Status::PastDue || state.is_paused { 0 } else { tenths },
+            changed_at: state.changed_at.min(at),
+            started: state.started.unwrap_or_default().min(at),
+            paid_change: state.paid_change,
             ..free
         }
     }
@@ -95,7 +93,7 @@ impl Account {
         let is_of_no_use =
             month.given.is_zero() && month.rate.is_zero() && month.funding.subscription().is_none() && !may_gain;
         if is_of_no_use {
-            self.end_lot(INCLUDED, at)?;
+            self.end_grant(INCLUDED, at)?;
         }
         self.billing.month = Some(month).filter(|_| !is_of_no_use);
         Ok(())
@@ -104,8 +102,7 @@ impl Account {
     /// Two ways of leaving a month mean that Stripe will not be paid for the rest of it.
     fn take_back_unpaid(&mut self, month: &mut Month, due: &Entitlement, at: Millis) {
         let Funding::Stripe(id, _) = &month.funding else { return };
-        let Some(Subscribed { standing, .. }) = self.billing.subscriptions.iter().find(|it| it.standing.id == *id)
-        else {
+        let Some(Subscribed { state, .. }) = self.billing.subscriptions.iter().find(|it| it.state.id == *id) else {
             return;
         };
         let is_own = due.funding.subscription() == Some(id);
@@ -113,12 +110,12 @@ impl Account {
             // A price with another interval starts a new month, and what was left of the old price is refunded.
             _ if is_own && month.period != due.period && month.funding.changes_price(&due.funding) => Micros::ZERO,
             // An upgrade is charged with the next invoice, which a cancellation prevents.
-            Some((rate, made)) if standing.status == Status::Ended && standing.paid_change + Millis::MINUTE < made => {
+            Some((rate, made)) if state.status == Status::Ended && state.paid_change + Millis::MINUTE < made => {
                 rate.min(month.rate)
             }
             _ => return,
         };
-        self.reprice(month, rate, standing.changed_at.min(at), at);
+        self.reprice(month, rate, state.changed_at.min(at), at);
         month.upgraded = None;
     }
 
@@ -136,7 +133,7 @@ impl Account {
         let funding = due.funding.clone();
         let mut month = Month { period, funding, rate, worth: Micros::ZERO, given: Micros::ZERO, upgraded: None };
         if let Some(mut earlier) = earlier {
-            let lapsed = self.end_lot(INCLUDED, at)?;
+            let lapsed = self.end_grant(INCLUDED, at)?;
             if earlier.period.end > at {
                 let is_extended = matches!(due.funding, Funding::Trial(..))
                     && earlier.funding.subscription() == due.funding.subscription()
@@ -209,11 +206,11 @@ impl Account {
         }
         month.given += amount;
         self.enter_at("included", Kind::Included, amount, at);
-        self.fill_lot(INCLUDED, amount.max(Micros::ZERO - self.included_left()), month.period.end);
+        self.fill_grant(INCLUDED, amount.max(Micros::ZERO - self.included_left()), month.period.end);
     }
 
     fn included_left(&self) -> Micros {
-        self.books().lots.iter().find(|lot| lot.entry == INCLUDED).map_or(Micros::ZERO, |lot| lot.left)
+        self.books().grants.iter().find(|grant| grant.entry == INCLUDED).map_or(Micros::ZERO, |grant| grant.left)
     }
 
     /// Null if the plan includes nothing.

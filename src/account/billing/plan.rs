@@ -7,7 +7,7 @@ use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::policy::anchor::Anchor;
 use crate::policy::plan::Plan;
-use crate::protocol::subscription::SubscriptionStanding;
+use crate::protocol::subscription::SubscriptionState;
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;
 use serde_json::{Value as Json, json};
@@ -18,7 +18,7 @@ const MAX_SUBSCRIPTIONS: usize = 32;
 impl Account {
     /// The plan at `at`, before any used-up quota leads to another.
     pub(in crate::account) fn own_plan<'a>(&self, policy: &'a Policy, settings: &Settings, at: Millis) -> &'a Plan {
-        let subscribed = || Some(self.subscription()?.standing.plan(policy)?.0);
+        let subscribed = || Some(self.subscription()?.state.plan(policy)?.0);
         let claimed = || policy.plan(settings.claimed_plan.as_deref()?);
         let reached = || policy.rung(self.books().purchased, settings.tier_override.as_deref());
         settings.assigned_plan(policy, at).or_else(subscribed).or_else(claimed).unwrap_or_else(reached)
@@ -27,8 +27,8 @@ impl Account {
     /// The newest of those that give a plan.
     pub(super) fn subscription(&self) -> Option<&Subscribed> {
         let live = self.billing.subscriptions.iter().filter_map(|subscribed| {
-            let SubscriptionStanding { started, anchor, id, .. } = &subscribed.standing;
-            let (plan, _) = subscribed.standing.plan(&self.policy)?;
+            let SubscriptionState { started, anchor, id, .. } = &subscribed.state;
+            let (plan, _) = subscribed.state.plan(&self.policy)?;
             Some(((started.or(*anchor), plan.included, id), subscribed))
         });
         live.max_by_key(|(rank, _)| *rank).map(|(_, subscribed)| subscribed)
@@ -44,22 +44,19 @@ impl Account {
         self.anchor_time(settings, at).map(Anchor::of).unwrap_or_default()
     }
 
-    pub(in crate::account) fn sync_subscription(&mut self, standing: &SubscriptionStanding) -> Stored<Reply> {
+    pub(in crate::account) fn sync_subscription(&mut self, state: &SubscriptionState) -> Stored<Reply> {
         let now = self.now();
         let all = &mut self.billing.subscriptions;
-        let known = all.iter().find(|known| known.standing.id == standing.id);
-        if known.is_some_and(|known| known.standing.revision >= standing.revision) {
+        let known = all.iter().find(|known| known.state.id == state.id);
+        if known.is_some_and(|known| known.state.revision >= state.revision) {
             return Ok(Reply::Done);
         }
-        let since = known.filter(|known| known.standing.anchor == standing.anchor).and_then(|known| known.since);
-        all.retain(|known| known.standing.id != standing.id);
+        let since = known.filter(|known| known.state.anchor == state.anchor).and_then(|known| known.since);
+        all.retain(|known| known.state.id != state.id);
         if all.len() >= MAX_SUBSCRIPTIONS {
-            all.remove(all.iter().position(|known| !known.standing.status.gives_plan()).unwrap_or(0));
+            all.remove(all.iter().position(|known| !known.state.status.gives_plan()).unwrap_or(0));
         }
-        all.push(Subscribed {
-            standing: standing.clone(),
-            since: since.or(standing.status.gives_plan().then_some(now)),
-        });
+        all.push(Subscribed { state: state.clone(), since: since.or(state.status.gives_plan().then_some(now)) });
         self.save_billing();
         self.wake_all();
         self.review_billing()?;
@@ -68,9 +65,9 @@ impl Account {
 
     /// For the admin.
     pub(in crate::account) fn billing_json(&self, settings: &Settings) -> Json {
-        let subscription = self.subscription().map(|Subscribed { standing, .. }| {
-            let plan = standing.plan(&self.policy).map(|(plan, _)| &plan.id);
-            json!({ "id": standing.id, "status": standing.status, "paused": standing.is_paused, "plan": plan })
+        let subscription = self.subscription().map(|Subscribed { state, .. }| {
+            let plan = state.plan(&self.policy).map(|(plan, _)| &plan.id);
+            json!({ "id": state.id, "status": state.status, "paused": state.is_paused, "plan": plan })
         });
         let anchor = self.anchor_time(settings, self.now()).map(Millis::timestamp);
         let expiry = settings.plan_expires_at.map(Millis::timestamp);

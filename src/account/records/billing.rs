@@ -1,8 +1,8 @@
 //! An account's subscriptions and billing months, as they are stored.
 
-use super::books::Lot;
+use super::books::CreditGrant;
 use crate::base::units::{Micros, Millis};
-use crate::protocol::subscription::{Period, SubscriptionStanding};
+use crate::protocol::subscription::{Period, SubscriptionState};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,7 +23,8 @@ pub struct Billing {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Subscribed {
-    pub standing: SubscriptionStanding,
+    #[serde(rename = "standing")]
+    pub state: SubscriptionState,
     /// When it first gave a plan under its present anchor. Months that begin later are renewals.
     pub since: Option<Millis>,
 }
@@ -60,6 +61,7 @@ pub enum Funding {
 pub struct BeforeLapse {
     /// The time of the last of those changes.
     pub until: Millis,
-    pub lots: Vec<Lot>,
+    #[serde(rename = "lots")]
+    pub grants: Vec<CreditGrant>,
     pub month: Option<Month>,
 }

@@ -16,8 +16,8 @@ pub struct Books {
     /// Places ever taken in a queue.
     pub tickets: u64,
     /// The parts of the balance that lapse, soonest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub lots: Vec<Lot>,
+    #[serde(rename = "lots", default, skip_serializing_if = "Vec::is_empty")]
+    pub grants: Vec<CreditGrant>,
     /// The part that would have lapsed, but is held for leases from before that.
     #[serde(default, skip_serializing_if = "Micros::is_zero")]
     pub carried: Micros,
@@ -27,7 +27,7 @@ pub struct Books {
 pub const INCLUDED: u64 = 0;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Lot {
+pub struct CreditGrant {
     /// The number of its grant in the ledger.
     pub entry: u64,
     pub left: Micros,

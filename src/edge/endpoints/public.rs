@@ -11,7 +11,7 @@ use crate::edge::throttle::Purpose;
 use crate::policy::endpoints::Endpoint;
 use crate::policy::matrix;
 use crate::protocol::command::Command;
-use crate::protocol::subscription_event::billing_reference;
+use crate::stripe::subscription_event::billing_reference;
 use serde_json::{Value as Json, json};
 use std::rc::Rc;
 

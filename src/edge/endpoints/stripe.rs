@@ -15,7 +15,7 @@ use crate::policy::stripe::Stripe;
 use crate::protocol::command::Admin;
 use crate::protocol::directory::Query;
 use crate::protocol::payment::{Dispute, FailedRefund, Payment, RunningTotal};
-use crate::protocol::subscription_event::{self, checkout_account};
+use crate::stripe::subscription_event::{self, checkout_account};
 use hmac::{Hmac, Mac};
 use serde_json::{Value as Json, json};
 use sha2::Sha256;

@@ -16,15 +16,15 @@ pub async fn apply(request: &Rc<Request>, id: &str, news: Subscription) -> Resul
     let subscription = DirectoryStub::of(request, id).ask(&merge).await?.subscription.unwrap_or_default();
     let mut missing = None;
     for account in &subscription.accounts {
-        let Some(standing) = subscription.standing(id, account) else { continue };
+        let Some(state) = subscription.state(id, account) else { continue };
         match check_exists(request, account).await {
             Ok(()) => {
                 request.log.account(account);
-                ask(&AccountStub::new(request, account), Admin::SyncSubscription(standing)).await?;
+                ask(&AccountStub::new(request, account), Admin::SyncSubscription(state)).await?;
             }
             Err(refusal) if refusal.code == Code::LimiterUnavailable => return Err(refusal),
             // An error makes Stripe send the event again, so the plan is given once the account exists.
-            Err(refusal) if standing.plan(&request.config.policy).is_some() => missing = Some(refusal),
+            Err(refusal) if state.plan(&request.config.policy).is_some() => missing = Some(refusal),
             Err(_) => {}
         }
     }

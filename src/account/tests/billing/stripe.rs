@@ -1,8 +1,8 @@
 use super::*;
 use crate::directory::Directory;
 use crate::protocol::directory::Query;
-use crate::protocol::subscription_event;
 use crate::storage::memory::Memory;
+use crate::stripe::subscription_event;
 use std::rc::Rc;
 
 /// April has 30 days.
@@ -41,8 +41,8 @@ impl Shop {
         let (id, news) = subscription_event::read(event, self.rig.policy.stripe).unwrap();
         let found = self.directory.apply(&Query::MergeSubscription { id: id.clone(), news }, self.rig.now).unwrap();
         let subscription = found.subscription.unwrap();
-        if let Some(standing) = subscription.standing(&id, "acme").filter(|_| subscription.accounts.contains("acme")) {
-            self.rig.admin(Admin::SyncSubscription(standing));
+        if let Some(state) = subscription.state(&id, "acme").filter(|_| subscription.accounts.contains("acme")) {
+            self.rig.admin(Admin::SyncSubscription(state));
             self.rig.restart();
         }
     }

@@ -297,7 +297,7 @@ impl Judge {
         let (model, books) = (&self.model, account.books());
         let money = (books.balance.0, books.purchased.0, account.leases.held().0);
         assert_eq!(money, (model.balance(), model.purchased, model.held()));
-        assert_eq!(books.lots.iter().map(|lot| lot.left.0).sum::<i64>(), model.included.left(), "the month's credit");
+        assert_eq!(books.grants.iter().map(|it| it.left.0).sum::<i64>(), model.included.left(), "the month's credit");
         assert_eq!(account.leases.count(), model.jobs.len());
         for job in &model.jobs {
             let lease = account.leases.get(job.id).unwrap();

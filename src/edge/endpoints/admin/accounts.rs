@@ -14,7 +14,7 @@ use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
 use crate::edge::throttle;
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::{Listing, Query, SHARDS};
-use crate::protocol::subscription_event::billing_reference;
+use crate::stripe::subscription_event::billing_reference;
 use futures_util::future::try_join_all;
 use serde_json::{Value as Json, json};
 use std::rc::Rc;

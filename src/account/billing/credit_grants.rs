@@ -1,7 +1,7 @@
-//! The parts of the balance that lapse. What ends soonest is spent first.
+//! Credit grants: the parts of the balance that lapse. What ends soonest is spent first.
 
 use crate::account::ledger::Kind;
-use crate::account::records::books::{INCLUDED, Lot};
+use crate::account::records::books::{CreditGrant, INCLUDED};
 use crate::account::records::lease::State;
 use crate::account::state::Account;
 use crate::base::code::Code;
@@ -10,27 +10,27 @@ use crate::base::units::{Micros, Millis};
 use crate::storage::store::Stored;
 
 /// Every row of the journal has them all.
-const MAX_LOTS: usize = 200;
+const MAX_GRANTS: usize = 200;
 
 impl Account {
-    pub(in crate::account) fn check_room_for_lot(&mut self) -> Result<(), Refusal> {
-        let lots = &mut self.books_mut().lots;
-        lots.retain(|lot| lot.entry == INCLUDED || !lot.left.is_zero());
-        if lots.iter().filter(|lot| lot.entry != INCLUDED).count() < MAX_LOTS {
+    pub(in crate::account) fn check_grant_capacity(&mut self) -> Result<(), Refusal> {
+        let grants = &mut self.books_mut().grants;
+        grants.retain(|grant| grant.entry == INCLUDED || !grant.left.is_zero());
+        if grants.iter().filter(|grant| grant.entry != INCLUDED).count() < MAX_GRANTS {
             return Ok(());
         }
-        let message = format!("An account can have {MAX_LOTS} grants that are yet to be spent or to expire.");
+        let message = format!("An account can have {MAX_GRANTS} grants that are yet to be spent or to expire.");
         Err(Refusal::new(Code::CapExceeded, message).param("expires_at"))
     }
 
     /// Marks `amount`, which the balance has already gained, as lapsing at `ends`.
-    pub(in crate::account) fn fill_lot(&mut self, entry: u64, amount: Micros, ends: Millis) {
-        let lots = &mut self.books_mut().lots;
-        match lots.iter_mut().find(|lot| lot.entry == entry) {
-            Some(lot) => lot.left += amount,
+    pub(in crate::account) fn fill_grant(&mut self, entry: u64, amount: Micros, ends: Millis) {
+        let grants = &mut self.books_mut().grants;
+        match grants.iter_mut().find(|grant| grant.entry == entry) {
+            Some(grant) => grant.left += amount,
             None => {
-                let place = lots.partition_point(|lot| lot.ends <= ends);
-                lots.insert(place, Lot { entry, left: amount, spent: Micros::ZERO, ends });
+                let place = grants.partition_point(|grant| grant.ends <= ends);
+                grants.insert(place, CreditGrant { entry, left: amount, spent: Micros::ZERO, ends });
             }
         }
         self.pay_debt();
@@ -49,10 +49,10 @@ impl Account {
     }
 
     fn draw(&mut self, mut amount: Micros) {
-        for lot in &mut self.books_mut().lots {
-            let part = amount.min(lot.left).max(Micros::ZERO - lot.spent);
-            lot.left -= part;
-            lot.spent += part;
+        for grant in &mut self.books_mut().grants {
+            let part = amount.min(grant.left).max(Micros::ZERO - grant.spent);
+            grant.left -= part;
+            grant.spent += part;
             amount -= part;
         }
     }
@@ -60,16 +60,16 @@ impl Account {
     /// A debt is paid by any money that there is, or it would outlive every month's credit.
     pub(in crate::account) fn pay_debt(&mut self) {
         let books = self.books();
-        let lapsing = books.lots.iter().fold(books.carried, |sum, lot| sum + lot.left);
+        let lapsing = books.grants.iter().fold(books.carried, |sum, grant| sum + grant.left);
         self.draw((lapsing - books.balance).max(Micros::ZERO));
     }
 
-    /// Ends a lot, and gives what lapsed. What running requests hold of it is carried until they end,
+    /// Ends a credit grant, and gives what lapsed. What running requests hold of it is carried until they end,
     /// first for those that end soonest.
-    pub(super) fn end_lot(&mut self, entry: u64, at: Millis) -> Stored<Micros> {
-        let lots = &mut self.books_mut().lots;
-        let Some(place) = lots.iter().position(|lot| lot.entry == entry) else { return Ok(Micros::ZERO) };
-        let mut left = lots.remove(place).left;
+    pub(super) fn end_grant(&mut self, entry: u64, at: Millis) -> Stored<Micros> {
+        let grants = &mut self.books_mut().grants;
+        let Some(place) = grants.iter().position(|grant| grant.entry == entry) else { return Ok(Micros::ZERO) };
+        let mut left = grants.remove(place).left;
         for id in self.leases.ids() {
             let lease = self.leases.get(id).filter(|lease| lease.state != State::Lapsed);
             let part = lease.map_or(Micros::ZERO, |lease| lease.held() - lease.carried).min(left);

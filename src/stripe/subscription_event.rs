@@ -1,8 +1,8 @@
 //! Reads what a Stripe event says of a subscription.
 
-use super::subscription::{Before, Period, Snapshot, Status, Subscription};
 use crate::base::units::Millis;
 use crate::policy::stripe::Stripe;
+use crate::protocol::subscription::{Before, Period, Snapshot, Status, Subscription};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::Value as Json;
 
