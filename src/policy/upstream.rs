@@ -18,12 +18,15 @@ pub struct Upstream {
     pub url: Option<String>,
     /// The name of a service binding.
     pub binding: Option<String>,
-    /// In lower case, as are `pass_headers`.
+    /// In lower case, as are `pass_headers` and `forward_headers`.
     pub token_header: String,
     pub timeout: Millis,
     /// Someone else's API, paid for with the operator's credential.
     pub third_party: bool,
+    /// Further reply headers that clients may see.
     pub pass_headers: Vec<String>,
+    /// Request headers that it gets although a third party usually does not.
+    pub forward_headers: Vec<String>,
     pub strip_prefix: Option<String>,
     pub location_hint: Option<String>,
     pub capacity: Capacity,

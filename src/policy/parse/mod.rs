@@ -42,6 +42,7 @@ impl Policy {
     }
 }
 
+const JURISDICTIONS: [&str; 4] = ["eu", "us", "fedramp", "fedramp-high"];
 const TOP_LEVEL: &[&str] = &[
     "version",
     "mode",
@@ -107,7 +108,7 @@ fn read(root: &Node) -> Read<Policy> {
         imported_keys: single("keys", "imported")?.map(Node::boolean).transpose()?.unwrap_or(false),
         signup_grant: single("billing", "signup_grant")?.map(Node::usd).transpose()?.unwrap_or_default(),
         idempotency_window: single("idempotency", "window")?.map(Node::duration).transpose()?.unwrap_or(Millis::DAY),
-        jurisdiction: root.optional("jurisdiction", |name| name.reference("jurisdiction", &["eu", "fedramp"]))?,
+        jurisdiction: root.optional("jurisdiction", |name| name.reference("jurisdiction", &JURISDICTIONS))?,
         issuers,
         anonymous,
         origin,

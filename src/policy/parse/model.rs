@@ -24,6 +24,7 @@ pub(super) fn read_models(root: &Node, pools: &[pool::Pool], upstreams: &[Upstre
             "price",
             "long_context",
             "service_tiers",
+            "free_refusals",
             "hang_up",
             "output_rate",
             "fallback",

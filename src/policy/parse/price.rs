@@ -34,10 +34,12 @@ pub(super) fn read_hang_up(owner: &Node) -> Read<Option<HangUp>> {
 
 pub(super) fn read_tariff(model: &Node) -> Read<Tariff> {
     let tiers = model.each("service_tiers", read_tier)?;
+    let categories = || model.list("free_refusals", |category| category.name().map(|name| name.to_ascii_lowercase()));
     Ok(Tariff {
         rates: read_rates(model, |_| true)?,
         long_context: model.optional("long_context", read_long_context)?.map(Arc::new),
         tiers: (!tiers.is_empty()).then(|| tiers.into()),
+        free_refusals: model.get("free_refusals").map(|_| categories()).transpose()?.map(Arc::from),
     })
 }
 

@@ -9,7 +9,7 @@ use crate::policy::model::MAX_NAME_BYTES;
 use crate::policy::settings::base_url;
 use crate::policy::upstream::{Capacity, LOCATIONS, ORIGIN, Target, Upstream};
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "url",
     "binding",
     "secrets",
@@ -18,6 +18,7 @@ const KEYS: [&str; 15] = [
     "timeout",
     "third_party",
     "pass_headers",
+    "forward_headers",
     "strip_prefix",
     "location_hint",
     "slots",
@@ -59,6 +60,7 @@ fn defaults(name: String) -> Upstream {
         timeout: Millis::seconds(120),
         third_party: false,
         pass_headers: Vec::new(),
+        forward_headers: Vec::new(),
         strip_prefix: None,
         location_hint: None,
         capacity: Capacity::default(),
@@ -73,7 +75,7 @@ fn read(node: &Node, base: Upstream, limits: &[Limit]) -> Read<Upstream> {
     }
     let url = |url: &Node| base_url(url.text()?).ok_or_else(|| url.expected("an http or https URL with no query"));
     let header = |name: &Node| name.name().map(|name| name.to_ascii_lowercase());
-    let pass_headers = node.get("pass_headers").map(|_| node.list("pass_headers", header)).transpose()?;
+    let headers = |key| node.get(key).map(|_| node.list(key, header)).transpose();
     Ok(Upstream {
         name: base.name,
         url: node.optional("url", url)?,
@@ -81,7 +83,8 @@ fn read(node: &Node, base: Upstream, limits: &[Limit]) -> Read<Upstream> {
         token_header: node.optional("token_header", header)?.unwrap_or(base.token_header),
         timeout: node.optional("timeout", Node::duration)?.unwrap_or(base.timeout),
         third_party: node.optional("third_party", Node::boolean)?.unwrap_or(base.third_party),
-        pass_headers: pass_headers.unwrap_or(base.pass_headers),
+        pass_headers: headers("pass_headers")?.unwrap_or(base.pass_headers),
+        forward_headers: headers("forward_headers")?.unwrap_or(base.forward_headers),
         strip_prefix: node.optional("strip_prefix", Node::plain_path)?.or(base.strip_prefix),
         location_hint: node.optional("location_hint", read_location)?.or(base.location_hint),
         capacity: read_capacity(node, limits)?,

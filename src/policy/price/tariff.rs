@@ -8,12 +8,19 @@ use crate::base::usage::{Quantities, Unit};
 use serde_json::{Value as Json, json};
 use std::sync::Arc;
 
+/// The category of a refusal that names none.
+pub const NO_CATEGORY: &str = "none";
+/// Those that Anthropic does not bill before any output, by its page "Refusals and fallback pricing".
+const FREE_REFUSALS: [&str; 4] = ["cyber", "cryptanalysis", "general_harms", NO_CATEGORY];
+
 #[derive(Clone, Debug, Default)]
 pub struct Tariff {
     pub rates: Rates,
     pub long_context: Option<Arc<LongContext>>,
     /// By names in lower case.
     pub tiers: Option<Arc<[(String, Factor)]>>,
+    /// In lower case. `None` leaves it to the built-in list.
+    pub free_refusals: Option<Arc<[String]>>,
 }
 
 /// Rates for the whole of a request whose input is above a size.
@@ -27,6 +34,14 @@ impl Tariff {
     /// With `base` for the rates that it lacks.
     pub fn over(&self, base: &Rates) -> Self {
         Self { rates: self.rates.over(base), ..self.clone() }
+    }
+
+    /// Whether a refusal in this category costs nothing if it comes before any output.
+    pub fn waives_refusal(&self, category: &str) -> bool {
+        match &self.free_refusals {
+            Some(listed) => listed.iter().any(|own| own == category),
+            None => FREE_REFUSALS.contains(&category),
+        }
     }
 
     fn rates_for(&self, input: Tokens) -> Rates {
