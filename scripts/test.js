@@ -5,7 +5,7 @@ import { runAll } from '../cli/system/processes.js';
 import { main } from '../cli/system/report.js';
 import { setUp, setUpAll } from './setup/index.js';
 import { ensureProgram } from './setup/packages.js';
-import { ensureRelease1 } from './setup/release-1.js';
+import { ensureReleases } from './setup/releases.js';
 import { testFiles, testsNamed } from './test-files.js';
 
 /** These compile, install or start wrangler, which would starve tests that watch the clock. */
@@ -24,7 +24,7 @@ await main(async () => {
   await ensureProgram('chromium', 'testing the dashboard');
   // The tests would build these too, but beside others that watch the clock.
   if (chosen.some((file) => NEED_REPLAY.includes(file))) await setUpAll();
-  if (chosen.includes('tests/operations/deploy.test.js')) await ensureRelease1();
+  if (chosen.includes('tests/operations/deploy.test.js')) await ensureReleases();
 
   /** @type {import('../cli/system/processes.js').Step[]} */
   const steps = args.length ? [] : [['Rust tests', 'cargo', ['test', '--locked']]];

@@ -22,8 +22,6 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
-          # A test builds release 1 from the history.
-          fetch-depth: 0
       - uses: actions/setup-node@v5
         with:
           node-version: 22

@@ -1,16 +1,17 @@
-// A deploy, and its roll-back: release 1's edge and today's side by side, on the Durable Objects of each in turn.
+// A deploy, and its roll-back: an earlier release's edge and today's side by side, on the Durable Objects of each in turn.
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { test } from 'node:test';
 import { adminClient } from '../../cli/runtime/admin.js';
-import { ensureRelease1, RELEASE_1 } from '../../scripts/setup/release-1.js';
+import { ensureReleases } from '../../scripts/setup/releases.js';
 import { connect, sendChunks, sendJson, sleep, startWeir, tally, times, until } from '../support/index.js';
+import { signedIn, startIssuer } from '../support/login/issuer.js';
 import { DONE, micros, textEvent, usageEvent } from '../support/metering.js';
 import { createSession, readSession } from '../support/sessions.js';
 import { checkoutEvent, refundEvent, signatureOf } from '../support/stripe-event.js';
 
-const release1 = await ensureRelease1();
-const skip = !release1 && `git's history lacks release 1 (${RELEASE_1}); try \`git fetch --unshallow\``;
+const [release1, release2] = await ensureReleases();
+const issuer = await startIssuer();
 
 const policy = `
 version = 1
@@ -47,6 +48,21 @@ pools = { render = { slots = 1, queue = 1 }, spare = { slots = 1 } }
 [plans.pro]
 min_deposit = 5
 pools = { render = { slots = 4 }, spare = { slots = 1 } }
+`;
+/** What release 1 cannot read. */
+const SINCE_2 = `
+[upstreams.gpu]
+slots = 1
+limits = { tokens = 1_000_000 }
+
+[models.shared]
+upstream = "gpu"
+price = { input = 3, cached_input = 1, output = 15 }
+${issuer.table('app', 'plan = { claim = "plan", allow = ["member"] }')}
+[plans.member]
+prepaid = false
+limits = { calls = 3 }
+pools = { render = { slots = 1 }, spare = { slots = 1 } }
 `;
 const env = { WEIR_STRIPE_SECRET: 'whsec_deploy' };
 const USAGE = { prompt_tokens: 100, prompt_tokens_details: { cached_tokens: 40 }, completion_tokens: 20 };
@@ -238,46 +254,111 @@ const WORK = {
   },
 };
 
-// They share nothing, and each waits for renewals.
-test('during a deploy', { skip, concurrency: true }, async (t) => {
-  const pair = (name, releases) =>
-    t.test(name, { concurrency: false }, async (t) => {
-      const sides = sidesOf(await startWeir({ t, policy, env, origin, edges: 2, releases }));
-      await t.test('the edge and the actors are of different releases', async () => {
-        const acme = await sides.account();
-        const isEdgeNew = 'time' in (await sides.weir.logOf(await acme.chat()));
-        const isActorNew = 'prepaid' in (await acme.limits());
-        assert.deepEqual([isActorNew, isEdgeNew], [!releases[0], !releases[1]]);
+const WORK_SINCE_2 = {
+  async "both edges share an upstream's slot and its queue"({ weir, near, far, account, assertBooks }) {
+    const [first, second] = [await account(), await account()];
+    const gpu = () => far.admin.get('/upstreams/gpu');
+    for (const [holder, waiter] of [
+      [near, far],
+      [far, near],
+    ]) {
+      weir.origin.hold();
+      const running = first.via(holder).chat({ model: 'shared' });
+      await until(() => weir.origin.held.length);
+      const waiting = second.via(waiter).chat({ model: 'shared' });
+      await until(async () => (await gpu()).queued === 1);
+      assert.equal(weir.origin.held.length, 1);
+      weir.origin.release();
+      assert.deepEqual([(await running).status, (await waiting).status], [200, 200]);
+      await until(async () => (await gpu()).active === 0);
+    }
+    for (const caller of [first, second]) await assertBooks(caller, { cost: 2 * CHAT_MICROS, tokens: 2 * 120 });
+    assert.equal((await gpu()).limits.tokens.used, 4 * 120);
+  },
+
+  async 'a login token has the plan that it claims, and one window at both edges'({ weir, near, far }) {
+    const member = await signedIn(weir, issuer, { plan: 'member' });
+    const statuses = [];
+    for (const edge of [far, near, far, near, far]) statuses.push((await member.via(edge).chat()).status);
+    assert.deepEqual(statuses, [200, 200, 200, 429, 429]);
+    for (const edge of [near, far]) assert.equal((await member.via(edge).limits()).plan, 'member');
+  },
+
+  async 'the overview adds up what both edges report'({ near, far, account }) {
+    const acme = await account();
+    for (const edge of [near, far]) assert.equal((await acme.via(edge).chat()).status, 200);
+    const rowOf = async () => (await far.admin.get('/overview')).by.account.find(({ name }) => name === acme.id);
+    await until(async () => (await rowOf())?.requests === 2, 60_000);
+    assert.equal(micros((await rowOf()).cost_usd), 2 * CHAT_MICROS);
+  },
+};
+
+/** `newness` tells whether the edge and the actors behind `acme` behave as they did only after that release. */
+const EARLIER = [
+  {
+    name: 'release 1',
+    folder: release1,
+    policy,
+    works: WORK,
+    newness: async (weir, acme) => ({
+      actors: 'prepaid' in (await acme.limits()),
+      edge: 'time' in (await weir.logOf(await acme.chat())),
+    }),
+  },
+  {
+    name: 'release 2',
+    folder: release2,
+    policy: policy + SINCE_2,
+    works: { ...WORK, ...WORK_SINCE_2 },
+    async newness(weir, acme) {
+      await acme.chat();
+      // Only today's code is wrapped in the harness's probes.
+      const saw = (probe) => probe().then(Boolean, () => false);
+      return { actors: await saw(weir.actor.counts), edge: await saw(weir.edges[1].memory) };
+    },
+  },
+];
+
+for (const { name, folder, policy, works, newness } of EARLIER) {
+  // The two share nothing, and each waits for renewals.
+  test(`during a deploy from ${name}`, { concurrency: true }, async (t) => {
+    const pair = (title, releases) =>
+      t.test(title, { concurrency: false }, async (t) => {
+        const sides = sidesOf(await startWeir({ t, policy, env, origin, edges: 2, releases }));
+        await t.test('the edge and the actors are of different releases', async () => {
+          const found = await newness(sides.weir, await sides.account());
+          assert.deepEqual(found, { actors: !releases[0], edge: !releases[1] });
+        });
+        for (const [title, work] of Object.entries(works)) await t.test(title, () => work(sides));
       });
-      for (const [title, work] of Object.entries(WORK)) await t.test(title, () => work(sides));
-    });
-  await Promise.all([
-    pair("today's edge works with release 1's actors", [release1, undefined]),
-    pair("release 1's edge works with today's actors", [undefined, release1]),
-  ]);
-});
+    await Promise.all([
+      pair(`today's edge works with ${name}'s actors`, [folder, undefined]),
+      pair(`${name}'s edge works with today's actors`, [undefined, folder]),
+    ]);
+  });
 
-test('counts, holds and money survive an upgrade of the actors, and going back', { skip }, async (t) => {
-  const weir = await startWeir({ t, policy, env, origin, edges: 2, releases: [release1, undefined] });
-  const { far, account, assertBooks } = sidesOf(weir);
-  const acme = await account({ grant: 2, limits: { calls: 3 } });
-  for (const releases of [
-    [undefined, release1],
-    [release1, undefined],
-    [undefined, undefined],
-  ]) {
-    assert.equal((await acme.chat()).status, 200);
-    await until(async () => (await acme.limits()).held === 0);
-    assert.equal((await acme.post('/v1/jobs', { hold: true })).status, 202);
-    await weir.restart({ releases });
-    const lease = weir.origin.requests.at(-1).headers['x-weir-lease'];
-    assert.equal((await far.admin.post(`${acme.path}/leases/${lease}`, { outcome: 'done' })).applied, true);
-  }
-  assert.equal((await acme.chat()).error.limit, 'calls');
-  await assertBooks(acme, { cost: 3 * (CHAT_MICROS + 400_000), tokens: 3 * 120 });
-});
+  test(`counts, holds and money survive an upgrade of the actors from ${name}, and going back`, async (t) => {
+    const weir = await startWeir({ t, policy, env, origin, edges: 2, releases: [folder, undefined] });
+    const { far, account, assertBooks } = sidesOf(weir);
+    const acme = await account({ grant: 2, limits: { calls: 3 } });
+    for (const releases of [
+      [undefined, folder],
+      [folder, undefined],
+      [undefined, undefined],
+    ]) {
+      assert.equal((await acme.chat()).status, 200);
+      await until(async () => (await acme.limits()).held === 0);
+      assert.equal((await acme.post('/v1/jobs', { hold: true })).status, 202);
+      await weir.restart({ releases });
+      const lease = weir.origin.requests.at(-1).headers['x-weir-lease'];
+      assert.equal((await far.admin.post(`${acme.path}/leases/${lease}`, { outcome: 'done' })).applied, true);
+    }
+    assert.equal((await acme.chat()).error.limit, 'calls');
+    await assertBooks(acme, { cost: 3 * (CHAT_MICROS + 400_000), tokens: 3 * 120 });
+  });
+}
 
-test("a refund that release 1's directory cannot keep is put off, and later applied once", { skip }, async (t) => {
+test("a refund that release 1's directory cannot keep is put off, and later applied once", async (t) => {
   const weir = await startWeir({ t, policy, env, origin, edges: 2, releases: [release1, undefined] });
   const { near, far, account, stripe } = sidesOf(weir);
   const acme = await account({ grant: 0 });

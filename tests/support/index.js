@@ -17,7 +17,7 @@
 //   env             variables, added to SECRETS and WEIR_ORIGIN_URL; `undefined` unsets one
 //   edges: 2        more edge isolates on the same actors      driver: true     a Worker whose aborts reach weir
 //   edgePolicy      the policy of every edge but the first, in whose isolate the actors run
-//   releases        for each edge, the folder of release 1's code, or undefined for today's
+//   releases        for each edge, the folder of an earlier release's code, or undefined for today's
 //   originBinding   the origin as the service binding ORIGIN   analytics: true  an ANALYTICS binding
 //   entry           a module to run in place of workers/edge.js
 //   state           a folder to keep the data in               adminPath        if the policy moves it

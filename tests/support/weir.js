@@ -43,7 +43,7 @@ function layoutOf({ policy, edgePolicy, releases, env, origin, originBinding, an
   }
   const sockets = {};
   // Release 1 has no class Upstream for any edge to bind.
-  if (releases?.[0]) delete worker.actors.UPSTREAM;
+  if (releases?.[0] && !modulesIn(releases[0])['worker/main.js'].includes('Upstream')) delete worker.actors.UPSTREAM;
   for (const [index, { name, port }] of edges.entries()) {
     const release = releases?.[index];
     sockets[name] = { service: name, port };
