@@ -1,6 +1,7 @@
 // Finds, reads and checks the policy that a command was given.
 import { readFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { DEFAULT_POLICY } from './command-line.js';
 import { checkPolicy } from './runtime/wasm.js';
 import { UserError } from './system/report.js';
 
@@ -24,14 +25,14 @@ export function typedPath(path) {
 }
 
 /** @param {string | undefined} name as typed */
-export const policyPath = (name) => (name === undefined ? resolve('policy.toml') : typedPath(name));
+export const policyPath = (name) => (name === undefined ? resolve(DEFAULT_POLICY) : typedPath(name));
 
 /**
  * Throws `file:line: cause` if the policy is bad.
  * @param {string | undefined} name as typed
  */
 export async function loadPolicy(name) {
-  const shown = name ?? 'policy.toml';
+  const shown = name ?? DEFAULT_POLICY;
   let bytes;
   try {
     bytes = readFileSync(policyPath(name));

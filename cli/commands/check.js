@@ -1,17 +1,16 @@
 // `weir check`: judges a policy with the Worker's own code, and the project around it.
 import { dirname } from 'node:path';
-import { parseArgs } from 'node:util';
+import { DEFAULT_POLICY, readCommandLine } from '../command-line.js';
 import { loadPolicy, policyPath } from '../policy-file.js';
 import { setUp } from '../set-up.js';
 import { UserError, warn } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({ build: { type: 'boolean' } });
 /** What wrangler tells its build step that it is doing, when the Worker is going to Cloudflare. */
 const UPLOADS = ['deploy', 'versions upload'];
 
 /** @param {string[]} args */
 export async function check(args) {
-  const { values, positionals } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  const { values, positionals } = readCommandLine('check', args);
   if (positionals.length > 1) throw new UserError(`weir: check takes one file, and got ${positionals.length}.`);
   await setUp();
   const [name] = positionals;
@@ -33,5 +32,5 @@ export async function check(args) {
   // A project from before --build may have its origin in a secret, which cannot be seen from here.
   if (example && !values.build) warn(example);
   const fault = missingUpstreamClass(upstreams, project) ?? (values.build && example);
-  if (fault) throw new UserError(`${name ?? 'policy.toml'}: ${fault}`);
+  if (fault) throw new UserError(`${name ?? DEFAULT_POLICY}: ${fault}`);
 }

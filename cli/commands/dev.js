@@ -1,19 +1,11 @@
 // `weir dev`: the launcher's flags. They are checked before set-up, which may take minutes.
-import { parseArgs } from 'node:util';
+import { readCommandLine } from '../command-line.js';
 import { setUp } from '../set-up.js';
 import { UserError } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({
-  policy: { type: 'string' },
-  origin: { type: 'string' },
-  port: { type: 'string' },
-  state: { type: 'string' },
-  bare: { type: 'boolean' },
-});
-
 /** @param {string[]} args */
 function readFlags(args) {
-  const { values } = parseArgs({ args, options: FLAGS });
+  const { values } = readCommandLine('dev', args);
   const { origin, port } = values;
   const [empty] = Object.entries(values).find(([, value]) => value === '') ?? [];
   if (empty) throw new UserError(`weir: --${empty} needs a value.`);

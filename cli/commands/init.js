@@ -1,21 +1,17 @@
 // `weir init`: writes a small Worker project around the package.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { basename, dirname, join, resolve } from 'node:path';
-import { parseArgs } from 'node:util';
+import { dirname, join, resolve } from 'node:path';
+import { presetNames, readCommandLine } from '../command-line.js';
 import { appendLines, loadSecrets } from '../secrets.js';
 import { setUp } from '../set-up.js';
-import { filesUnder, root } from '../system/paths.js';
+import { root } from '../system/paths.js';
 import { UserError } from '../system/report.js';
 
 const ENTRY = 'worker.js';
-const IGNORED = ['node_modules', '.wrangler', '.dev.vars'];
+/** After the secrets come the state of `weir dev`, logs and exports, which hold keys or customers' data. */
+const IGNORED = ['node_modules', '.wrangler', '.dev.vars*', '.weir', 'demo-key.json', '*.log', '*.jsonl*'];
 // wrangler would read either of these in place of wrangler.toml.
 const RIVAL_CONFIGS = ['wrangler.json', 'wrangler.jsonc'];
-
-export function presetNames() {
-  const files = filesUnder('presets').filter((file) => file.endsWith('.toml'));
-  return files.map((file) => basename(file, '.toml'));
-}
 
 /** @param {string} path */
 const ours = (path) => readFileSync(join(root, path), 'utf8');
@@ -59,7 +55,7 @@ function projectFiles(preset) {
 
 /** @param {string[]} args */
 export async function init(args) {
-  const { preset } = parseArgs({ args, options: { preset: { type: 'string' } } }).values;
+  const { preset } = readCommandLine('init', args).values;
   if (preset !== undefined && !presetNames().includes(preset)) {
     throw new UserError(`weir: there is no preset "${preset}". Choose from ${presetNames().join(', ')}.`);
   }

@@ -1,10 +1,9 @@
 // `weir prices`: prints `[models]` entries from a public catalogue.
-import { parseArgs } from 'node:util';
+import { COMMANDS, readCommandLine } from '../command-line.js';
 import { installPackages } from '../set-up.js';
 import { UserError, warn } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({ provider: { type: 'string' }, markup: { type: 'string' } });
-const EXAMPLE = 'weir prices --provider openai gpt-5-mini';
+const EXAMPLE = COMMANDS.prices.example;
 const MOST_MARKUP = 10_000;
 
 /** @param {string | undefined} typed */
@@ -18,7 +17,7 @@ function readMarkup(typed) {
 
 /** @param {string[]} args */
 export async function prices(args) {
-  const { values, positionals: models } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  const { values, positionals: models } = readCommandLine('prices', args);
   if (!values.provider) throw new UserError(`weir: prices needs --provider, as in: ${EXAMPLE}`);
   if (!models.length) throw new UserError(`weir: prices needs at least one model, as in: ${EXAMPLE}`);
   const odd = models.find((name) => /[*\p{Cc}]/u.test(name) || Buffer.byteLength(name) > 256);

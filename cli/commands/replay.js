@@ -1,20 +1,12 @@
 // `weir replay`: recorded requests through a policy, on a virtual clock.
-import { parseArgs } from 'node:util';
+import { DEFAULT_POLICY, readCommandLine } from '../command-line.js';
 import { loadPolicy } from '../policy-file.js';
 import { setUp, setUpReplay } from '../set-up.js';
 import { progress, UserError } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({
-  policy: { type: 'string' },
-  against: { type: 'string' },
-  json: { type: 'boolean' },
-  times: { type: 'string' },
-  'skip-bad': { type: 'boolean' },
-});
-
 /** @param {string[]} args */
 export async function replay(args) {
-  const { values, positionals: files } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  const { values, positionals: files } = readCommandLine('replay', args);
   if (!files.length) throw new UserError('weir: replay needs a log, as in: weir replay weir.log --policy policy.toml');
   await setUp();
   const { TIME_FORMS } = await import('../replay/times.js');
@@ -22,7 +14,7 @@ export async function replay(args) {
     throw new UserError(`weir: --times must be one of ${TIME_FORMS.join(', ')}, not "${values.times}".`);
   }
   const typed = values.against === undefined ? [values.policy] : [values.against, values.policy];
-  const names = typed.map((name) => name ?? 'policy.toml');
+  const names = typed.map((name) => name ?? DEFAULT_POLICY);
   const policies = await Promise.all(typed.map(loadPolicy));
   await setUpReplay();
   const { readTrace } = await import('../replay/read.js');

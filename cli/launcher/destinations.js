@@ -46,7 +46,8 @@ function ofAddressed(upstream, secrets, { url, isDemo }) {
  * @param {Upstream[]} upstreams the origin first
  * @param {Vars} secrets
  * @param {StandIn} standIn
- * @returns {{ vars: Vars, notes: string[] }} the Worker's variables, and what to tell the user
+ * @returns {{ vars: Vars, notes: string[], inUse: string[] }} the Worker's variables, what to tell the user, and the
+ *   names of the credentials that are sent beyond the demo origin
  */
 export function destinations(upstreams, secrets, standIn) {
   const [first, ...others] = /** @type {[Upstream, ...Upstream[]]} */ (upstreams);
@@ -67,5 +68,7 @@ export function destinations(upstreams, secrets, standIn) {
   if (replaced.length) vars.WEIR_UPSTREAM_URLS = JSON.stringify(urls);
 
   const mayUseOrigin = !addressed.length || behind.length || first.url || first.binding || !standIn.isDemo;
-  return { vars, notes: [...(mayUseOrigin ? [origin] : []), ...addressed].map(({ note }) => note) };
+  const notes = [...(mayUseOrigin ? [origin] : []), ...addressed].map(({ note }) => note);
+  const named = upstreams.filter((upstream) => !atDemo.includes(upstream)).flatMap((upstream) => upstream.secrets);
+  return { vars, notes, inUse: [...new Set(named)].filter((name) => secrets[name]) };
 }

@@ -1,6 +1,7 @@
 // Serves a policy until it is told to stop.
-import { mkdirSync, realpathSync, watchFile } from 'node:fs';
-import { dirname } from 'node:path';
+import { mkdirSync, readdirSync, realpathSync, watchFile, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { DEFAULT_PORT } from '../command-line.js';
 import { startDemoOrigin } from '../demo/origin.js';
 import { loadPolicy, policyPath, typedPath } from '../policy-file.js';
 import { missingUpstreamClass } from '../project/upstream-class.js';
@@ -12,14 +13,12 @@ import { tryLock } from '../system/lock.js';
 import { claimAnyPort, claimPort } from '../system/ports.js';
 import { scratchDir } from '../system/processes.js';
 import { progress, UserError, warn } from '../system/report.js';
-import { setUpDemo } from './demo-account.js';
+import { REMEDY, revokeDemoKeys, setUpDemo } from './demo-account.js';
 import { destinations } from './destinations.js';
 import { loginSecrets } from './login-secrets.js';
 import { startWrangler } from './wrangler.js';
 
-const DEFAULT_PORT = 8787;
-
-/** @typedef {{ policy?: string, origin?: string, port?: number, state?: string, bare?: boolean }} Flags */
+/** @typedef {{ policy?: string, origin?: string, port?: number, state?: string, demo?: boolean, bare?: boolean }} Flags */
 /** @typedef {Awaited<ReturnType<typeof loadPolicy>>} Policy */
 /** @typedef {import('./wrangler.js').Job} Job */
 /** @typedef {import('./wrangler.js').Runtime} Runtime */
@@ -39,6 +38,8 @@ async function claimState(name) {
   const folder = typedPath(name);
   try {
     mkdirSync(folder, { recursive: true });
+    // The state holds keys, so git is told to ignore it, whatever its name.
+    if (!readdirSync(folder).length) writeFileSync(join(folder, '.gitignore'), '*\n');
   } catch (error) {
     throw new UserError(`weir: cannot use ${name} as the --state folder: ${/** @type {Error} */ (error).message}`);
   }
@@ -102,11 +103,19 @@ export async function launch(flags, node) {
   const origin = flags.origin ?? secrets.WEIR_ORIGIN_URL;
   const standIn = { url: origin ?? (await startDemoOrigin()).url, isDemo: !origin };
   let told = '';
+  let hasDemo = false;
   async function start() {
     warnOf(policy, policyPath(flags.policy));
     const named = await loadSecrets(policy.upstreams.flatMap((upstream) => upstream.secrets));
     Object.assign(named, await loginSecrets(policy.bytes));
-    const { vars, notes } = destinations(policy.upstreams, { ...named, ...secrets }, standIn);
+    const { vars, notes, inUse } = destinations(policy.upstreams, { ...named, ...secrets }, standIn);
+    // A demo key in --state outlives the run that printed it, so it gets near nothing real unless that is asked for.
+    hasDemo = flags.demo || (standIn.isDemo && !(flags.state && inUse.length));
+    if (hasDemo && inUse.length) notes.push(`The demo account's requests spend ${inUse.join(', ')} for real.`);
+    if (!hasDemo && (await revokeDemoKeys({ policy: policy.bytes, vars, state }))) {
+      progress('revoked the demo key, since requests now go beyond the demo origin');
+    }
+    if (!hasDemo && standIn.isDemo) notes.push(`There is no demo key: it could spend ${inUse.join(', ')}. ${REMEDY}`);
     const job = { worker: weirWorker(policy.bytes, vars), port, state, onLine: console.log };
     const runtime = await (flags.bare ? startBare(job) : startWrangler(job, node));
     if (notes.join('\n') !== told) console.log(`\n${notes.join('\n')}`);
@@ -117,7 +126,7 @@ export async function launch(flags, node) {
   /** @type {Runtime} */
   let runtime = await start();
   const url = `http://127.0.0.1:${port}`;
-  if (standIn.isDemo) console.log(await setUpDemo({ url, policy: policy.bytes, state, secrets }));
+  if (hasDemo) console.log(await setUpDemo({ url, policy: policy.bytes, state, secrets, isAsked: flags.demo }));
   if (!flags.state) console.log('Accounts and counts are forgotten on exit; --state DIR keeps them.');
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => events.add('stop'));
   console.log(`\nweir ready on ${url}`);

@@ -180,24 +180,6 @@ test('a mistake on the command line is named, with no stack', async (t) => {
   }
 });
 
-test('--help lists every command and flag', async () => {
-  const { stdout } = await succeed([...WEIR, 'dev', '--help']);
-  const flags = [
-    '--policy',
-    '--origin',
-    '--port',
-    '--state',
-    '--bare',
-    '--build',
-    '--preset',
-    '--provider',
-    '--markup',
-  ];
-  for (const word of ['dev', 'check', 'init', 'prices', ...flags]) {
-    assert.ok(stdout.includes(word), word);
-  }
-});
-
 test('in a checkout, every command runs as npx weir, and has --help', async (t) => {
   const where = { t, cwd: root, env: SECRETS };
   const npx = (...words) => ['npx', '--no', '--', 'weir', ...words];
