@@ -18,6 +18,7 @@ import {
   userEnv,
 } from '../support/commands.js';
 import { startOrigin } from '../support/index.js';
+import { read } from '../support/manual.js';
 
 const INSTALL = ['npm', 'install', '--prefer-offline', '--no-audit', '--no-fund'];
 const WRANGLER_READY = /Ready on (http:\/\/[\d.:]+)/;
@@ -84,12 +85,20 @@ describe('from the tarball, with no Rust', () => {
   const init = (cwd, ...args) =>
     finish([join(where.cwd, 'node_modules/.bin/weir'), 'init', ...args], { ...where, cwd });
 
+  let installing;
+
   before(async () => {
     assert.equal((await finish(['sh', '-c', 'cargo --version'], where)).code, 127);
     const packed = folderWith();
     await succeed(['npm', 'pack', '--pack-destination', packed], { cwd: root });
-    await succeed([...INSTALL, join(packed, readdirSync(packed)[0])], where);
+    installing = await succeed([...INSTALL, join(packed, readdirSync(packed)[0])], where);
     await succeed(npx('weir', 'init'), where);
+  });
+
+  test('the tutorial explains every kind of warning that npm gives on installing it', () => {
+    for (const [line, kind] of installing.output.matchAll(/^npm warn (\S+).*/gim)) {
+      assert.ok(read('docs/guides/tutorial.md').includes(`\`${kind}\``), line);
+    }
   });
 
   test('weir dev admits requests, and refuses the one over the limit', (t) => assertDevLimits(t, where));
@@ -191,7 +200,7 @@ describe('from the tarball, with no Rust', () => {
     const [preset, stripe] = textOf(cwd, 'policy.toml').split(/\n(?=# For Stripe)/);
     assert.equal(preset, textOf(root, 'presets/fair-use.toml'));
     assert.deepEqual(structuredClone(parse(stripe)), { stripe: { require_metadata: true } });
-    assert.equal(textOf(cwd, '.gitignore'), 'node_modules\n*.log\n.wrangler\n.dev.vars\n');
+    assert.equal(textOf(cwd, '.gitignore'), 'node_modules\n*.log\n.wrangler\n.dev.vars*\n.weir\ndemo-key.json\n*.jsonl*\n');
   });
 
   test('weir init overwrites nothing', async () => {

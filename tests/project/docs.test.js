@@ -1,11 +1,11 @@
 // The manual's examples load, and its links lead somewhere.
 import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { test } from 'node:test';
 import { checkPolicy } from '../../cli/runtime/wasm.js';
 import { filesUnder, root } from '../../cli/system/paths.js';
-import { pages, policyExamples, read } from '../support/manual.js';
+import { anchorsOf, linksOf, pages, policyExamples, read } from '../support/manual.js';
 
 test('every policy example loads, alone or added to the smallest one', async () => {
   const examples = policyExamples();
@@ -27,17 +27,19 @@ test('every error code is in the HTTP API', () => {
 });
 
 test('every link leads to a file, and to a heading in it', () => {
-  const anchorOf = (heading) =>
-    heading
-      .toLowerCase()
-      .replace(/[^\w -]/g, '')
-      .replaceAll(' ', '-');
-  for (const page of pages) {
-    for (const [link, path, anchor] of read(page).matchAll(/\]\((?!http)([^#)]*)(?:#([^)]+))?\)/g)) {
-      const file = path ? join(dirname(page), path) : page;
-      assert.ok(existsSync(join(root, file)), `${page}: ${link}`);
-      const headings = [...read(file).matchAll(/^#+ (.*)/gm)].map(([, heading]) => anchorOf(heading));
-      assert.ok(!anchor || headings.includes(anchor), `${page}: ${link}`);
+  const examples = filesUnder('examples').filter((file) => file.endsWith('.md'));
+  for (const page of [...pages, ...examples]) {
+    for (const { text, file, anchor } of linksOf(page)) {
+      assert.ok(existsSync(join(root, file)), `${page}: ${text}`);
+      assert.ok(!anchor || anchorsOf(file).includes(anchor), `${page}: ${text}`);
     }
   }
+});
+
+test('the index lists every page', () => {
+  const listed = ['README.md', 'docs/README.md', ...linksOf('docs/README.md').map(({ file }) => file)];
+  assert.deepEqual(
+    pages.filter((page) => !listed.includes(page)),
+    [],
+  );
 });
