@@ -109,7 +109,7 @@ export async function launch(flags, node) {
     const named = await loadSecrets(policy.upstreams.flatMap((upstream) => upstream.secrets));
     Object.assign(named, await loginSecrets(policy.bytes));
     const { vars, notes, inUse } = destinations(policy.upstreams, { ...named, ...secrets }, standIn);
-    // A demo key in --state outlives the run that printed it, so it gets near nothing real unless that is asked for.
+    // A demo key in --state outlives the run that printed it, so it may reach nothing real without --demo.
     hasDemo = flags.demo || (standIn.isDemo && !(flags.state && inUse.length));
     if (hasDemo && inUse.length) notes.push(`The demo account's requests spend ${inUse.join(', ')} for real.`);
     if (!hasDemo && (await revokeDemoKeys({ policy: policy.bytes, vars, state }))) {

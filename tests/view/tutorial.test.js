@@ -28,7 +28,7 @@ const EXPLAINED = [
 ];
 
 function assertExplained(stderr) {
-  for (const line of stderr.split('\n').filter((own) => own && !own.includes('waiting for another process'))) {
+  for (const line of stderr.split('\n').filter((own) => own && !/^npm notice|waiting for another process/.test(own))) {
     const [, words] = EXPLAINED.find(([pattern]) => pattern.test(line)) ?? [];
     assert.ok(words && prose.includes(words), `the tutorial does not explain: ${line}`);
   }
