@@ -22,6 +22,8 @@ pub mod policy;
 pub mod protocol;
 #[cfg(any(feature = "replay", test))]
 pub mod replay;
+#[cfg(not(feature = "replay"))]
+mod shell;
 #[cfg(any(feature = "replay", test))]
 pub mod sim;
 pub mod storage;

@@ -7,6 +7,10 @@ import { logError, setPolicyFile } from './host.js';
 import { toLines } from './http.js';
 import { runOn } from './tasks.js';
 
+/** The runtime drops an alarm that has failed six more times. Just before that, it is set anew after a pause. */
+const ALARM_RETRIES = 5;
+const ALARM_PAUSE = 300_000;
+
 /** Counts restarts of the WASM. An actor made before the latest must be opened again from storage. */
 let generation = 0;
 
@@ -93,8 +97,16 @@ function durable(open) {
       return enter(() => this.#actor().command(lines));
     }
 
-    async alarm() {
-      await enter(() => this.#actor().alarm());
+    /** @param {AlarmInvocationInfo} info */
+    async alarm({ scheduledTime, retryCount }) {
+      try {
+        await enter(() => this.#actor().alarm(scheduledTime));
+      } catch (error) {
+        // This is not left to the WASM, since that may be what fails.
+        const { storage } = this.ctx;
+        if (retryCount < ALARM_RETRIES || (await storage.getAlarm()) !== null) throw error;
+        await storage.setAlarm(Date.now() + ALARM_PAUSE);
+      }
     }
   };
 }

@@ -14,6 +14,7 @@ const LAYERS = [
   ['protocol'],
   ['health', 'admin', 'stripe'],
   MACHINES,
+  ['shell'],
   ['meter'],
   ['sim'],
   ['host'],
@@ -21,7 +22,7 @@ const LAYERS = [
   ['actors'],
   ['edge'],
 ];
-const HIDDEN_FROM_EDGE = [...MACHINES, 'actors'];
+const HIDDEN_FROM_EDGE = [...MACHINES, 'shell', 'actors'];
 /** The crate's root and its exports for Node may import anything. */
 const OUTERMOST = ['lib', 'replay', 'tools'];
 const RUNTIME_CRATES = ['js_sys', 'web_sys', 'wasm_bindgen', 'wasm_bindgen_futures', 'worker', 'getrandom'];

@@ -2,6 +2,7 @@
 
 use crate::base::units::Millis;
 use crate::host;
+use crate::shell::runtime::Database;
 use crate::storage::store::{Commit, FORMAT, Fault, JOURNAL_ROWS, PERMANENT, Record, Store, Stored, Visit};
 use js_sys::Promise;
 use std::cell::Cell;
@@ -101,16 +102,6 @@ impl Sql {
         self.storage.transaction(&mut || body().map_err(|Fault(cause)| cause.into())).map_err(fault)
     }
 
-    /// The runtime holds back every reply until this is on disk.
-    pub fn write(&self, commit: &Commit) -> Stored<()> {
-        if !self.has_tables.get() && !commit.is_empty() {
-            self.atomically(|| self.run(SCHEMA, vec![number(FORMAT.into())]).map(drop))?;
-            self.has_tables.set(true);
-        }
-        let is_one_statement = !commit.wipe && commit.records.len() + usize::from(commit.entry.is_some()) <= 1;
-        if is_one_statement { self.statements(commit) } else { self.atomically(|| self.statements(commit)) }
-    }
-
     fn statements(&self, commit: &Commit) -> Stored<()> {
         if commit.wipe {
             self.run("DELETE FROM journal; DELETE FROM records WHERE instr(key, ?) != 1", vec![PERMANENT.into()])?;
@@ -131,26 +122,39 @@ impl Sql {
         }
         Ok(())
     }
+}
 
-    /// Deletes the records that have expired, and gives the time of the next expiry.
-    pub fn sweep(&self, now: Millis) -> Stored<Option<Millis>> {
-        self.rows("DELETE FROM records WHERE expires <= ?", vec![number(now.0)])?;
+impl Database for Sql {
+    /// The runtime holds back every reply until this is on disk.
+    fn write(&self, commit: &Commit) -> Stored<()> {
+        if !self.has_tables.get() && !commit.is_empty() {
+            self.atomically(|| self.run(SCHEMA, vec![number(FORMAT.into())]).map(drop))?;
+            self.has_tables.set(true);
+        }
+        let is_one_statement = !commit.wipe && commit.records.len() + usize::from(commit.entry.is_some()) <= 1;
+        if is_one_statement { self.statements(commit) } else { self.atomically(|| self.statements(commit)) }
+    }
+
+    fn delete_expired(&self, now: Millis) -> Stored<()> {
+        self.rows("DELETE FROM records WHERE expires <= ?", vec![number(now.0)]).map(drop)
+    }
+
+    fn next_expiry(&self) -> Stored<Option<Millis>> {
         Ok(self.number("SELECT min(expires) FROM records WHERE expires IS NOT NULL")?.map(Millis))
     }
 
-    /// Leaves no table and no alarm. Nothing else runs in the actor meanwhile.
-    pub async fn destroy(&self) -> Stored<()> {
+    async fn destroy(&self) -> Stored<()> {
         let deleted = self.storage.delete_all().map_err(fault)?;
         self.has_tables.set(false);
         host::settled(deleted).await.map(drop).map_err(fault)
     }
 
-    pub async fn alarm(&self) -> Stored<Option<Millis>> {
+    async fn alarm(&self) -> Stored<Option<Millis>> {
         let time = host::settled(self.storage.get_alarm().map_err(fault)?).await.map_err(fault)?;
         Ok(time.as_f64().map(|time| Millis(time as u64)))
     }
 
-    pub fn set_alarm(&self, time: Millis) -> Stored<()> {
+    fn set_alarm(&self, time: Millis) -> Stored<()> {
         self.storage.set_alarm(time.0 as f64).map(drop).map_err(fault)
     }
 }

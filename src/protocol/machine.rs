@@ -41,7 +41,7 @@ pub trait Machine: Sized + 'static {
         None
     }
 
-    /// Asked when the alarm rings. True if it holds nothing of worth, so that all its storage can go.
+    /// Asked at the end of every ring. True if it holds nothing of worth, so that all its storage can go.
     fn is_disposable(&mut self) -> Stored<bool> {
         Ok(false)
     }

@@ -36,6 +36,10 @@ impl Memory {
         self.records.borrow_mut().retain(|_, record| record.expires.is_none_or(|expires| expires > now));
     }
 
+    pub fn next_expiry(&self) -> Option<Millis> {
+        self.records.borrow().values().filter_map(|record| record.expires).min()
+    }
+
     pub fn count(&self, prefix: &str) -> usize {
         self.records.borrow().keys().filter(|key| key.starts_with(prefix)).count()
     }
