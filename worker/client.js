@@ -2,6 +2,8 @@
 import { Reader } from './reader.js';
 
 const DISCARD_BLOCK = 16 << 10;
+/** The runtime ends a request 30 s after its hang-up or the end of its reply. The rest is a margin. */
+const BACKGROUND_TIME = 29_700;
 
 function ignore() {}
 
@@ -22,6 +24,9 @@ export class Client {
   #onInterrupt = ignore;
   /** @type {Promise<unknown> | undefined} */
   #gone;
+  #endsAt = Infinity;
+  /** The reply's body goes on after its head. */
+  isStreamed = false;
   /** @type {(cause: unknown) => void} */
   hangUp = ignore;
   /**
@@ -106,12 +111,29 @@ export class Client {
       const { signal } = this.#request;
       this.hangUp = () => {
         this.hangUp = ignore;
+        this.markEnded();
         resolve(this.beforeGone?.());
       };
-      if (signal.aborted) resolve(undefined);
+      if (signal.aborted) resolve(this.markEnded());
       else signal.addEventListener('abort', () => this.hangUp(undefined));
     });
     return this.#gone;
+  }
+
+  /** @param {Response} response */
+  replyWith(response) {
+    if (!this.isStreamed && response.status !== 101) this.markEnded();
+    return response;
+  }
+
+  /** The client has gone, or its reply is over. Only the first call counts, as with the runtime. */
+  markEnded() {
+    this.#endsAt = Math.min(this.#endsAt, Date.now() + BACKGROUND_TIME);
+  }
+
+  /** How long work in the background may still go on. */
+  timeLeft() {
+    return this.#endsAt - Date.now();
   }
 
   /** @param {Promise<unknown>} work */

@@ -2,12 +2,12 @@
 export { IdleClock } from './activity.js';
 export { decodeBrotli } from './brotli.js';
 export { Client } from './client.js';
-export { callActor, confined, deliver } from './courier.js';
 export { OriginCall, respond } from './http.js';
 export { fetchKeySet, verifySignature } from './jwt.js';
 export { logError, logRequest } from './log.js';
 export { Relay } from './relay.js';
 export { ResponseStream } from './response-stream.js';
+export { callActor, confined, deliver } from './rpc-client.js';
 export { cancelTimer, Outcome, resumeAfter, resumeOn, Signal } from './tasks.js';
 
 /** @type {Uint8Array} */

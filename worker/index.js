@@ -64,8 +64,11 @@ export function createWorker(policy) {
   return {
     fetch(request, env, context) {
       const head = `${request.method}\n${request.url}\n${toLines(request.headers)}`;
-      const serving = enter(() => wasm.serve(new Client(request, context), head, env));
-      const reply = serving.catch((/** @type {unknown} */ error) => enter(() => wasm.internal_error(String(error))));
+      const client = new Client(request, context);
+      const reply = enter(() => wasm.serve(client, head, env)).then(
+        (/** @type {Response} */ response) => client.replyWith(response),
+        (/** @type {unknown} */ error) => enter(() => wasm.internal_error(String(error))),
+      );
       // A request whose client has gone must still settle.
       context.waitUntil(reply);
       return reply;

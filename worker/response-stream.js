@@ -26,6 +26,7 @@ export class ResponseStream {
     this.#client = client;
     this.#writable = writable;
     this.#writer = writable.getWriter();
+    client.isStreamed = true;
     client.gone();
     const fail = (/** @type {unknown} */ cause) => (client.hangUp(cause), this.abort());
     this.#ended.promise.catch(fail);
@@ -65,6 +66,7 @@ export class ResponseStream {
   /** @param {(stream: WritableStream | WritableStreamDefaultWriter) => Promise<void>} end */
   #end(end) {
     this.#ended.resolve(undefined);
+    this.#client.markEnded();
     (this.#tee?.piped.then(() => end(this.#writable)) ?? end(this.#writer)).catch(ignore);
   }
 }

@@ -1,4 +1,7 @@
-// This isolate's line to one actor. A call costs far more than a command, so those for a busy actor travel together.
+// Batches this isolate's commands for one actor, since a call costs far more than a command.
+//
+// The commands of one batch keep their order. Calls do not: the runtime orders only those on one stub, and requests
+// cannot share a stub. So every command must be safe in any order, or be sent after the answer to the one before.
 
 /** @typedef {{ getByName(name: string, options?: { locationHint?: string }): Actor }} Namespace */
 /** @typedef {{ command(text: string): Promise<string> }} Actor */
@@ -32,7 +35,7 @@ const isWithin = (time, span) => Math.abs(Date.now() - time) <= span;
 /** @param {unknown} error */
 export const isOverload = (error) => Boolean(/** @type {{ overloaded?: boolean }} */ (error)?.overloaded);
 
-export class Line {
+export class Batcher {
   #namespace;
   #name;
   /** Commands under way that could join a batch, apart from the unhurried. */
@@ -177,7 +180,7 @@ export class Line {
   }
 
   /**
-   * It must not overtake a settle that is waiting in a batch.
+   * A settle that is waiting in a batch is answered first, so that batching does not let this overtake it.
    * @param {string} command
    */
   async sendAlone(command) {
@@ -190,17 +193,17 @@ export class Line {
    * @param {number} timeout
    */
   async sendBulky(command, timeout) {
-    const turn = { at: Date.now(), timeout };
+    const place = { at: Date.now(), timeout };
     while (this.#bulky.size >= MAX_BULKY) {
       await scheduler.wait(BULKY_POLL);
-      if (!isWithin(turn.at, timeout)) throw new Error('it waited too long behind others');
+      if (!isWithin(place.at, timeout)) throw new Error('it waited too long behind others');
       for (const other of this.#bulky) if (!isWithin(other.at, other.timeout)) this.#bulky.delete(other);
     }
-    this.#bulky.add(turn);
+    this.#bulky.add(place);
     try {
       return await this.sendAlone(command);
     } finally {
-      this.#bulky.delete(turn);
+      this.#bulky.delete(place);
     }
   }
 }
