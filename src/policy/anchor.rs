@@ -18,14 +18,14 @@ impl Anchor {
     pub fn month(self, at: Millis) -> (Millis, Millis) {
         let date = at.date();
         let number = u32::try_from((date.year() - 1970) * 12).unwrap_or(0) + date.month0();
-        match self.turn(number) {
-            turn if turn <= at => (turn, self.turn(number + 1)),
-            turn => (number.checked_sub(1).map_or(Millis::ZERO, |last| self.turn(last)), turn),
+        match self.rollover(number) {
+            rollover if rollover <= at => (rollover, self.rollover(number + 1)),
+            rollover => (number.checked_sub(1).map_or(Millis::ZERO, |last| self.rollover(last)), rollover),
         }
     }
 
-    /// Always counted from January, so that a short month moves no later turn.
-    fn turn(self, months: u32) -> Millis {
+    /// Always counted from January, so that a short month moves no later rollover.
+    fn rollover(self, months: u32) -> Millis {
         let date = self.0.date().checked_add_months(Months::new(months));
         Millis(date.as_ref().map(DateTime::timestamp_millis).and_then(|time| time.try_into().ok()).unwrap_or(u64::MAX))
     }

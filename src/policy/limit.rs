@@ -182,7 +182,7 @@ impl<'a> Quota<'a> {
     }
 
     /// The most that may be in use for `amount` to fit. A request that reserves nothing may still be charged
-    /// when it settles, so it needs room too.
+    /// when it settles, so it needs capacity too.
     pub fn room_level(&self, amount: u64) -> u64 {
         self.capacity.saturating_sub(amount.max(1))
     }

@@ -6,7 +6,7 @@ use crate::base::usage::{Quantities, Unit, Usage};
 use crate::meter::api::Api;
 use crate::meter::request::inspection::ModelRole;
 use crate::meter::response::meter::ReplyMeter;
-use crate::meter::response::reading::{Part, Reading};
+use crate::meter::response::reading::{Reading, UsagePart};
 use crate::policy::Policy;
 use crate::policy::model::Choice;
 use crate::policy::price::Tariff;
@@ -100,10 +100,10 @@ impl Quote {
             answer.quantities.add(unit, reported.filter(|_| asked > 0).unwrap_or(asked));
         }
 
-        let cost_at = |tariff: &Tariff, part: &Part| {
+        let cost_at = |tariff: &Tariff, part: &UsagePart| {
             tariff.cost(&part.quantities, tariff.factor_charged(self.tier.as_deref(), tier.as_deref()))
         };
-        let dearest = |part: &Part, role: ModelRole| {
+        let dearest = |part: &UsagePart, role: ModelRole| {
             let candidates = self.candidates().filter(|model| role == ModelRole::Tool || model.role == role);
             candidates.map(|model| cost_at(&model.tariff, part)).max().unwrap_or_default()
         };
@@ -129,7 +129,7 @@ impl Quote {
     }
 
     /// The model in this role that a part names. The reply may add a date to the name that the request gave.
-    fn named(&self, policy: &Policy, part: &Part, role: ModelRole) -> Option<&Candidate> {
+    fn named(&self, policy: &Policy, part: &UsagePart, role: ModelRole) -> Option<&Candidate> {
         if self.further.is_empty() {
             return (role == ModelRole::Alternative).then_some(&self.own);
         }
@@ -141,7 +141,7 @@ impl Quote {
         self.candidates().filter(is_named).max_by_key(|model| model.name.len())
     }
 
-    fn tariff_of_extra(&self, policy: &Policy, part: &Part, answer: &Part) -> Option<Tariff> {
+    fn tariff_of_extra(&self, policy: &Policy, part: &UsagePart, answer: &UsagePart) -> Option<Tariff> {
         let Some(name) = &part.model else {
             return self.named(policy, answer, ModelRole::Alternative).map(|model| model.tariff.clone());
         };

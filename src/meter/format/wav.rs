@@ -38,7 +38,7 @@ fn digit(byte: u8) -> u8 {
 
 /// The part of the file that is awaited.
 #[derive(Clone, Copy, Default)]
-enum Part {
+enum FileSection {
     #[default]
     FileHeader,
     ChunkHeader,
@@ -57,7 +57,7 @@ pub struct WavCheck {
     digits: u64,
     padding: u64,
     bits: u32,
-    part: Part,
+    part: FileSection,
     part_start: u64,
     part_bytes: Vec<u8>,
     has_format: bool,
@@ -66,7 +66,7 @@ pub struct WavCheck {
 impl WavCheck {
     pub fn feed(&mut self, mut text: &[u8]) {
         while self.fault.is_none() {
-            if matches!(self.part, Part::Samples(_)) && self.padding == 0 {
+            if matches!(self.part, FileSection::Samples(_)) && self.padding == 0 {
                 let run = text.iter().position(|&byte| digit(byte) >= PADDING).unwrap_or(text.len());
                 self.digits += run as u64;
                 text = split(text, run).1;
@@ -85,10 +85,10 @@ impl WavCheck {
             return Err(NOT_BASE64);
         }
         match self.part {
-            Part::Samples(end) if end <= self.size() => Ok(self.size()),
-            Part::Samples(_) => Err("is a truncated WAV file: it has fewer samples than its header says"),
-            Part::FileHeader => Err("is too short to be a WAV file"),
-            Part::ChunkHeader | Part::Format(_) => Err("is a WAV file without a data chunk"),
+            FileSection::Samples(end) if end <= self.size() => Ok(self.size()),
+            FileSection::Samples(_) => Err("is a truncated WAV file: it has fewer samples than its header says"),
+            FileSection::FileHeader => Err("is too short to be a WAV file"),
+            FileSection::ChunkHeader | FileSection::Format(_) => Err("is a WAV file without a data chunk"),
         }
     }
 
@@ -131,27 +131,31 @@ impl WavCheck {
         self.part_bytes.push(byte);
         let here = self.size();
         (self.part, self.part_start) = match (self.part, self.part_bytes.as_slice()) {
-            (Part::FileHeader, [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'A', b'V', b'E'])
-            | (Part::FileHeader, [b'R', b'F', b'6', b'4', _, _, _, _, b'W', b'A', b'V', b'E']) => {
-                (Part::ChunkHeader, here)
+            (FileSection::FileHeader, [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'A', b'V', b'E'])
+            | (FileSection::FileHeader, [b'R', b'F', b'6', b'4', _, _, _, _, b'W', b'A', b'V', b'E']) => {
+                (FileSection::ChunkHeader, here)
             }
-            (Part::FileHeader, bytes) if bytes.len() == 12 => return Err("is not a WAV file: it has no RIFF header"),
-            (Part::ChunkHeader, &[a, b, c, d, e, f, g, h]) => {
+            (FileSection::FileHeader, bytes) if bytes.len() == 12 => {
+                return Err("is not a WAV file: it has no RIFF header");
+            }
+            (FileSection::ChunkHeader, &[a, b, c, d, e, f, g, h]) => {
                 let length = u64::from(u32::from_le_bytes([e, f, g, h]));
                 let next = here + length + length % 2;
                 match &[a, b, c, d] {
-                    b"fmt " if length >= 16 => (Part::Format(next), here),
+                    b"fmt " if length >= 16 => (FileSection::Format(next), here),
                     b"data" if !self.has_format => return Err("is a WAV file without a format chunk"),
-                    b"data" => (Part::Samples(if length < UNSET_LENGTH { here + length } else { here }), u64::MAX),
-                    _ => (Part::ChunkHeader, next),
+                    b"data" => {
+                        (FileSection::Samples(if length < UNSET_LENGTH { here + length } else { here }), u64::MAX)
+                    }
+                    _ => (FileSection::ChunkHeader, next),
                 }
             }
-            (Part::Format(_), [_, _, 0, 0, ..] | [_, _, _, _, 0, 0, 0, 0]) => {
+            (FileSection::Format(_), [_, _, 0, 0, ..] | [_, _, _, _, 0, 0, 0, 0]) => {
                 return Err("is a WAV file with no channels or no sample rate");
             }
-            (Part::Format(next), bytes) if bytes.len() == 8 => {
+            (FileSection::Format(next), bytes) if bytes.len() == 8 => {
                 self.has_format = true;
-                (Part::ChunkHeader, next)
+                (FileSection::ChunkHeader, next)
             }
             _ => return Ok(()),
         };

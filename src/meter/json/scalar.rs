@@ -152,8 +152,8 @@ impl StringReader {
 
     fn push(&mut self, code: u32) {
         let character = char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER);
-        if let Some(room) = self.decoded.get_mut(self.decoded_length..self.decoded_length + 4) {
-            self.decoded_length += character.encode_utf8(room).len();
+        if let Some(space) = self.decoded.get_mut(self.decoded_length..self.decoded_length + 4) {
+            self.decoded_length += character.encode_utf8(space).len();
         }
     }
 }
@@ -194,7 +194,7 @@ impl Number<'_> {
 
 /// The part of a number that was read last.
 #[derive(Clone, Copy, Default)]
-enum Part {
+enum NumberPart {
     #[default]
     Minus,
     Zero,
@@ -206,17 +206,17 @@ enum Part {
     Exponent,
 }
 
-impl Part {
+impl NumberPart {
     #[inline(always)]
-    fn then(self, byte: u8) -> Option<Part> {
+    fn then(self, byte: u8) -> Option<NumberPart> {
         Some(match (self, byte) {
-            (Part::Minus, b'0') => Part::Zero,
-            (Part::Minus | Part::Integer, b'0'..=b'9') => Part::Integer,
-            (Part::Point | Part::Fraction, b'0'..=b'9') => Part::Fraction,
-            (Part::E | Part::ExponentSign | Part::Exponent, b'0'..=b'9') => Part::Exponent,
-            (Part::Zero | Part::Integer, b'.') => Part::Point,
-            (Part::Zero | Part::Integer | Part::Fraction, b'e' | b'E') => Part::E,
-            (Part::E, b'+' | b'-') => Part::ExponentSign,
+            (NumberPart::Minus, b'0') => NumberPart::Zero,
+            (NumberPart::Minus | NumberPart::Integer, b'0'..=b'9') => NumberPart::Integer,
+            (NumberPart::Point | NumberPart::Fraction, b'0'..=b'9') => NumberPart::Fraction,
+            (NumberPart::E | NumberPart::ExponentSign | NumberPart::Exponent, b'0'..=b'9') => NumberPart::Exponent,
+            (NumberPart::Zero | NumberPart::Integer, b'.') => NumberPart::Point,
+            (NumberPart::Zero | NumberPart::Integer | NumberPart::Fraction, b'e' | b'E') => NumberPart::E,
+            (NumberPart::E, b'+' | b'-') => NumberPart::ExponentSign,
             _ => return None,
         })
     }
@@ -224,13 +224,13 @@ impl Part {
 
 #[derive(Default)]
 pub struct NumberReader {
-    part: Part,
+    part: NumberPart,
     text: Vec<u8>,
 }
 
 impl NumberReader {
     pub fn begin(&mut self, first: u8) {
-        self.part = Part::Minus.then(first).unwrap_or(Part::Minus);
+        self.part = NumberPart::Minus.then(first).unwrap_or(NumberPart::Minus);
         self.text.clear();
         self.text.push(first);
     }
@@ -252,7 +252,7 @@ impl NumberReader {
     }
 
     pub fn is_whole(&self) -> bool {
-        matches!(self.part, Part::Zero | Part::Integer | Part::Fraction | Part::Exponent)
+        matches!(self.part, NumberPart::Zero | NumberPart::Integer | NumberPart::Fraction | NumberPart::Exponent)
     }
 
     pub fn number(&self) -> Number<'_> {

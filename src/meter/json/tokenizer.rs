@@ -59,7 +59,7 @@ pub struct Event<'a> {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum State {
+enum Expected {
     #[default]
     Value,
     FirstItem,
@@ -77,7 +77,7 @@ enum State {
 
 #[derive(Default)]
 pub struct Tokenizer {
-    state: State,
+    state: Expected,
     depth: usize,
     /// A bit for each open container, innermost lowest, set for an object.
     objects: u128,
@@ -91,7 +91,7 @@ pub struct Tokenizer {
 const _: () = assert!(MAX_JSON_DEPTH <= u128::BITS as usize);
 
 /// A token that borrows nothing yet.
-enum Found<'i> {
+enum Lexeme<'i> {
     Token(Token<'i>),
     Key,
     Escaped,
@@ -101,7 +101,7 @@ enum Found<'i> {
 impl Tokenizer {
     /// Starts another document, keeping the buffers.
     pub fn reset(&mut self) {
-        self.state = State::Value;
+        self.state = Expected::Value;
         self.depth = 0;
         self.offset = 0;
         self.string = StringReader::default();
@@ -114,7 +114,8 @@ impl Tokenizer {
 
     /// Whether the input so far is a whole document.
     pub fn is_whole(&self) -> bool {
-        self.depth == 0 && (self.state == State::AfterValue || self.state == State::InNumber && self.number.is_whole())
+        self.depth == 0
+            && (self.state == Expected::AfterValue || self.state == Expected::InNumber && self.number.is_whole())
     }
 
     /// Takes the next token off the front of `input`. `None` once `input` is used up.
@@ -126,10 +127,10 @@ impl Tokenizer {
             self.offset = self.offset.wrapping_add(length - input.len());
             let token = match found {
                 None => continue,
-                Some(Found::Token(token)) => token,
-                Some(Found::Key) => Token::Key(&self.key),
-                Some(Found::Escaped) => Token::Text(self.string.escaped()),
-                Some(Found::Number) => Token::Value(Value::Number(self.number.number())),
+                Some(Lexeme::Token(token)) => token,
+                Some(Lexeme::Key) => Token::Key(&self.key),
+                Some(Lexeme::Escaped) => Token::Text(self.string.escaped()),
+                Some(Lexeme::Number) => Token::Value(Value::Number(self.number.number())),
             };
             return Ok(Some(Event { token, depth: depth.min(self.depth), start: self.start, end: self.offset }));
         }
@@ -137,42 +138,42 @@ impl Tokenizer {
     }
 
     #[inline(always)]
-    fn step<'i>(&mut self, byte: u8, input: &mut &'i [u8]) -> Result<Option<Found<'i>>, SyntaxError> {
+    fn step<'i>(&mut self, byte: u8, input: &mut &'i [u8]) -> Result<Option<Lexeme<'i>>, SyntaxError> {
         match self.state {
-            State::InString | State::InKey => return self.in_string(input),
-            State::InNumber => {
+            Expected::InString | Expected::InKey => return self.in_string(input),
+            Expected::InNumber => {
                 let ended = self.number.read(input)?;
-                return Ok(ended.then(|| self.after_value(Found::Number)));
+                return Ok(ended.then(|| self.after_value(Lexeme::Number)));
             }
             _ => *input = split(input, 1).1,
         }
         let in_object = self.objects & 1 == 1;
         self.state = match (self.state, byte) {
-            (State::InWord([last], flag), _) if byte == *last => {
-                return Ok(Some(self.after_value(Found::Token(Token::Value(flag.map_or(Value::Null, Value::Bool))))));
+            (Expected::InWord([last], flag), _) if byte == *last => {
+                return Ok(Some(self.after_value(Lexeme::Token(Token::Value(flag.map_or(Value::Null, Value::Bool))))));
             }
-            (State::InWord([next, rest @ ..], flag), _) if byte == *next => State::InWord(rest, flag),
-            (State::InWord(..), _) => return Err("expected true, false or null"),
-            (State::InBom, 0xBB) if self.offset == 1 => State::InBom,
-            (State::InBom, 0xBF) if self.offset == 2 => State::Value,
-            (State::InBom, _) => return Err("expected a value"),
-            (State::Value, 0xEF) if self.offset == 0 => State::InBom,
+            (Expected::InWord([next, rest @ ..], flag), _) if byte == *next => Expected::InWord(rest, flag),
+            (Expected::InWord(..), _) => return Err("expected true, false or null"),
+            (Expected::InBom, 0xBB) if self.offset == 1 => Expected::InBom,
+            (Expected::InBom, 0xBF) if self.offset == 2 => Expected::Value,
+            (Expected::InBom, _) => return Err("expected a value"),
+            (Expected::Value, 0xEF) if self.offset == 0 => Expected::InBom,
             (state, b' ' | b'\t' | b'\n' | b'\r') => state,
-            (State::AfterValue, _) if self.depth == 0 => return Err("more follows the value"),
-            (State::FirstItem, b']') | (State::FirstKey, b'}') => return Ok(Some(self.close())),
-            (State::AfterValue, b']' | b'}') if in_object == (byte == b'}') => return Ok(Some(self.close())),
-            (State::AfterValue, b',') if in_object => State::Key,
-            (State::AfterValue, b',') | (State::Colon, b':') => State::Value,
-            (State::AfterValue, _) => return Err(if in_object { "expected , or }" } else { "expected , or ]" }),
-            (State::Colon, _) => return Err("expected :"),
-            (State::FirstKey | State::Key, b'"') => {
+            (Expected::AfterValue, _) if self.depth == 0 => return Err("more follows the value"),
+            (Expected::FirstItem, b']') | (Expected::FirstKey, b'}') => return Ok(Some(self.close())),
+            (Expected::AfterValue, b']' | b'}') if in_object == (byte == b'}') => return Ok(Some(self.close())),
+            (Expected::AfterValue, b',') if in_object => Expected::Key,
+            (Expected::AfterValue, b',') | (Expected::Colon, b':') => Expected::Value,
+            (Expected::AfterValue, _) => return Err(if in_object { "expected , or }" } else { "expected , or ]" }),
+            (Expected::Colon, _) => return Err("expected :"),
+            (Expected::FirstKey | Expected::Key, b'"') => {
                 self.key.name.clear();
                 self.key.length = 0;
                 self.key.digest = Digest::default();
-                State::InKey
+                Expected::InKey
             }
-            (State::FirstKey | State::Key, _) => return Err("expected a key in double quotes"),
-            _ => return Ok(self.begin_value(byte)?.map(|value| Found::Token(Token::Value(value)))),
+            (Expected::FirstKey | Expected::Key, _) => return Err("expected a key in double quotes"),
+            _ => return Ok(self.begin_value(byte)?.map(|value| Lexeme::Token(Token::Value(value)))),
         };
         Ok(None)
     }
@@ -180,23 +181,23 @@ impl Tokenizer {
     fn begin_value(&mut self, byte: u8) -> Result<Option<Value<'static>>, SyntaxError> {
         self.start = self.offset;
         let (state, value) = match byte {
-            b'"' => (State::InString, Some(Value::String)),
+            b'"' => (Expected::InString, Some(Value::String)),
             b'{' | b'[' if self.depth == MAX_JSON_DEPTH => return Err("it is nested more than 128 levels deep"),
             b'{' | b'[' => {
                 self.depth += 1;
                 self.objects = self.objects << 1 | u128::from(byte == b'{');
                 if byte == b'{' {
-                    (State::FirstKey, Some(Value::Object))
+                    (Expected::FirstKey, Some(Value::Object))
                 } else {
-                    (State::FirstItem, Some(Value::Array))
+                    (Expected::FirstItem, Some(Value::Array))
                 }
             }
-            b't' => (State::InWord(b"rue", Some(true)), None),
-            b'f' => (State::InWord(b"alse", Some(false)), None),
-            b'n' => (State::InWord(b"ull", None), None),
+            b't' => (Expected::InWord(b"rue", Some(true)), None),
+            b'f' => (Expected::InWord(b"alse", Some(false)), None),
+            b'n' => (Expected::InWord(b"ull", None), None),
             b'-' | b'0'..=b'9' => {
                 self.number.begin(byte);
-                (State::InNumber, None)
+                (Expected::InNumber, None)
             }
             _ => return Err("expected a value"),
         };
@@ -205,17 +206,17 @@ impl Tokenizer {
     }
 
     #[inline(always)]
-    fn in_string<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Found<'i>>, SyntaxError> {
+    fn in_string<'i>(&mut self, input: &mut &'i [u8]) -> Result<Option<Lexeme<'i>>, SyntaxError> {
         let text = match (self.string.read(input)?, self.state) {
             (Piece::Nothing, _) => return Ok(None),
-            (Piece::Plain(text), State::InString) => return Ok(Some(Found::Token(Token::Text(text)))),
-            (Piece::Escaped, State::InString) => return Ok(Some(Found::Escaped)),
-            (Piece::End, State::InString) => return Ok(Some(self.after_value(Found::Token(Token::End)))),
+            (Piece::Plain(text), Expected::InString) => return Ok(Some(Lexeme::Token(Token::Text(text)))),
+            (Piece::Escaped, Expected::InString) => return Ok(Some(Lexeme::Escaped)),
+            (Piece::End, Expected::InString) => return Ok(Some(self.after_value(Lexeme::Token(Token::End)))),
             (Piece::Plain(text), _) => text,
             (Piece::Escaped, _) => self.string.escaped(),
             (Piece::End, _) => {
-                self.state = State::Colon;
-                return Ok(Some(Found::Key));
+                self.state = Expected::Colon;
+                return Ok(Some(Lexeme::Key));
             }
         };
         keep(&mut self.key.name, text, KEY_BYTES_KEPT);
@@ -224,14 +225,14 @@ impl Tokenizer {
         Ok(None)
     }
 
-    fn close(&mut self) -> Found<'static> {
+    fn close(&mut self) -> Lexeme<'static> {
         self.depth -= 1;
         self.objects >>= 1;
-        self.after_value(Found::Token(Token::End))
+        self.after_value(Lexeme::Token(Token::End))
     }
 
-    fn after_value<'i>(&mut self, found: Found<'i>) -> Found<'i> {
-        self.state = State::AfterValue;
+    fn after_value<'i>(&mut self, found: Lexeme<'i>) -> Lexeme<'i> {
+        self.state = Expected::AfterValue;
         found
     }
 }

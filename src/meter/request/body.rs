@@ -15,7 +15,7 @@ use crate::meter::format::url_form::UrlForm;
 const ENCODING_BYTES: usize = 4;
 
 #[allow(clippy::large_enum_variant, reason = "JSON is the common case, and a box would cost it an allocation")]
-enum Reader<'a> {
+enum BodyParser<'a> {
     Json(JsonBody<'a>),
     Multipart(Multipart<'a>),
     Opaque,
@@ -24,7 +24,7 @@ enum Reader<'a> {
 
 pub struct BodyReader<'a> {
     expect: Expect<'a>,
-    reader: Reader<'a>,
+    reader: BodyParser<'a>,
     /// While the body need not be JSON: what it must still begin with to be taken for JSON.
     unproven: &'static [u8],
     /// Enough to tell the encoding.
@@ -43,13 +43,13 @@ impl<'a> BodyReader<'a> {
                 [] => Multipart::new(&expect),
                 _ => Err(FaultKind::InvalidJson.of_body("must be JSON on this route, not multipart/form-data")),
             };
-            (multipart.map_or_else(Reader::Failed, Reader::Multipart), b"")
+            (multipart.map_or_else(BodyParser::Failed, BodyParser::Multipart), b"")
         } else if is_json(&declared) || expect.api.is_some() || !expect.fields.is_empty() {
-            (Reader::Json(JsonBody::new(&expect)), b"")
+            (BodyParser::Json(JsonBody::new(&expect)), b"")
         } else if expect.needs_model || expect.counts_items || expect.text_field.is_some() {
-            (Reader::Json(JsonBody::new(&expect)), b"{\"")
+            (BodyParser::Json(JsonBody::new(&expect)), b"{\"")
         } else {
-            (Reader::Opaque, b"")
+            (BodyParser::Opaque, b"")
         };
         let url_form = (declared == "application/x-www-form-urlencoded").then(|| {
             let priced = [expect.needs_model.then_some(expect.model_field), expect.counts_items.then_some("n")];
@@ -65,15 +65,15 @@ impl<'a> BodyReader<'a> {
         self.sniff(chunk);
         self.url_form.iter_mut().for_each(|form| form.feed(chunk));
         let fed = match &mut self.reader {
-            Reader::Json(json) => json.feed(chunk),
-            Reader::Multipart(multipart) => multipart.feed(chunk),
-            Reader::Opaque | Reader::Failed(_) => Ok(()),
+            BodyParser::Json(json) => json.feed(chunk),
+            BodyParser::Multipart(multipart) => multipart.feed(chunk),
+            BodyParser::Opaque | BodyParser::Failed(_) => Ok(()),
         };
         if let Err(fault) = fed {
-            self.reader = Reader::Failed(fault);
+            self.reader = BodyParser::Failed(fault);
         }
         match &self.reader {
-            Reader::Failed(fault) if self.unproven.is_empty() && self.first_bytes.len() == ENCODING_BYTES => {
+            BodyParser::Failed(fault) if self.unproven.is_empty() && self.first_bytes.len() == ENCODING_BYTES => {
                 Err(explain(fault, &self.first_bytes))
             }
             _ => Ok(()),
@@ -83,10 +83,10 @@ impl<'a> BodyReader<'a> {
     pub fn finish(self) -> Result<Inspection, BodyFault> {
         let read = match self.reader {
             _ if self.first_bytes.is_empty() => empty(&self.expect),
-            Reader::Json(json) => json.finish(),
-            Reader::Multipart(multipart) => multipart.finish(),
-            Reader::Opaque => Ok(Inspection::new(Form::Opaque)),
-            Reader::Failed(fault) => Err(fault),
+            BodyParser::Json(json) => json.finish(),
+            BodyParser::Multipart(multipart) => multipart.finish(),
+            BodyParser::Opaque => Ok(Inspection::new(Form::Opaque)),
+            BodyParser::Failed(fault) => Err(fault),
         };
         let is_opaque = read.as_ref().map_or(!self.unproven.is_empty(), |inspection| inspection.form == Form::Opaque);
         if let Some(field) = self.url_form.and_then(|form| form.found).filter(|_| is_opaque) {
@@ -116,7 +116,7 @@ impl<'a> BodyReader<'a> {
                 b'}' if expected == b'"' => self.unproven = rest,
                 0 | b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF | 0xFE | 0xFF => {}
                 _ => {
-                    self.reader = Reader::Opaque;
+                    self.reader = BodyParser::Opaque;
                     self.unproven = b"";
                 }
             }

@@ -33,7 +33,7 @@ impl<'a> FieldChecks<'a> {
 
 /// What has been read of the value that a rule is about.
 #[derive(Default)]
-struct Reading {
+struct CheckedValue {
     /// Characters, items or keys.
     size: u64,
     /// Enough of a string to compare it with `one_of`.
@@ -48,14 +48,14 @@ struct Check<'a> {
     matched: usize,
     /// Whether the enclosing object has had the field.
     is_present: bool,
-    reading: Reading,
+    reading: CheckedValue,
     /// The field in the previous and the current item of the nearest array.
     neighbours: (Option<Digest>, Option<Digest>),
 }
 
 impl<'a> Check<'a> {
     fn new(rule: &'a FieldRule) -> Self {
-        Self { rule, matched: 0, is_present: false, reading: Reading::default(), neighbours: (None, None) }
+        Self { rule, matched: 0, is_present: false, reading: CheckedValue::default(), neighbours: (None, None) }
     }
 
     fn next_key(&self) -> Option<&'a str> {
@@ -124,7 +124,7 @@ impl<'a> Check<'a> {
 
     fn begin(&mut self, value: Value, path: &JsonPath) -> Checked {
         self.is_present = true;
-        self.reading = Reading::default();
+        self.reading = CheckedValue::default();
         let number = if let Value::Number(number) = value { number.value() } else { None };
         let expected = match (self.rule.kind, value, number) {
             (FieldKind::String | FieldKind::Wav, Value::String, _)
@@ -150,7 +150,7 @@ impl<'a> Check<'a> {
     }
 
     fn add_text(&mut self, text: &[u8]) {
-        let Reading { size, head, digest, wav } = &mut self.reading;
+        let CheckedValue { size, head, digest, wav } = &mut self.reading;
         if self.rule.kind == FieldKind::Wav {
             return wav.feed(text);
         }

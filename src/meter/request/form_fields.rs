@@ -14,7 +14,7 @@ use crate::meter::estimate::text::TextEstimate;
 const MAX_COUNT_DIGITS: usize = 20;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Field {
+pub enum FormField {
     Model,
     /// How many items are asked for.
     Count,
@@ -52,16 +52,16 @@ impl<'a> FormFields<'a> {
     }
 
     /// What a part holds, by its name and its file name.
-    pub fn classify(&mut self, name: &str, filename: Option<&str>) -> Checked<Field> {
+    pub fn classify(&mut self, name: &str, filename: Option<&str>) -> Checked<FormField> {
         self.user.begin_part(name);
         let Expect { model_field, text_field, counts_items, measures_audio, .. } = self.expect;
         if name == model_field && filename.is_none() {
-            return Ok(Field::Model);
+            return Ok(FormField::Model);
         }
         let read = [
-            (self.expect.depends_on_model().then_some(model_field), Field::Model),
-            (counts_items.then_some("n"), Field::Count),
-            (text_field, Field::Spoken),
+            (self.expect.depends_on_model().then_some(model_field), FormField::Model),
+            (counts_items.then_some("n"), FormField::Count),
+            (text_field, FormField::Spoken),
         ];
         let resembles = |known: &&str| same_but_for_case(name.trim().as_bytes(), known);
         match read.into_iter().find_map(|(known, field)| Some((known.filter(resembles)?, field))) {
@@ -70,32 +70,32 @@ impl<'a> FormFields<'a> {
                 Err(FaultKind::InvalidMultipart
                     .of_field(name, &format!("is ambiguous: send a text field named `{known}`")))
             }
-            None if filename.is_some() || measures_audio && matches!(name, "file" | "audio") => Ok(Field::File),
-            None => Ok(Field::Text),
+            None if filename.is_some() || measures_audio && matches!(name, "file" | "audio") => Ok(FormField::File),
+            None => Ok(FormField::Text),
         }
     }
 
-    pub fn begin(&mut self, field: Field) {
-        self.estimate.add_cost(if self.expect.api.is_some() && field == Field::File { MEDIA } else { 0 });
+    pub fn begin(&mut self, field: FormField) {
+        self.estimate.add_cost(if self.expect.api.is_some() && field == FormField::File { MEDIA } else { 0 });
     }
 
-    pub fn add(&mut self, field: Field, bytes: &[u8]) {
+    pub fn add(&mut self, field: FormField, bytes: &[u8]) {
         match field {
-            Field::Model => keep(&mut self.model, bytes, MAX_MODEL_NAME + 1),
-            Field::Count => keep(&mut self.digits, bytes, MAX_COUNT_DIGITS + 1),
-            Field::Spoken => *self.characters.get_or_insert(0) += count_characters(bytes),
-            Field::File if self.expect.measures_audio => self.recording.add(bytes),
-            Field::Text => self.user.add(bytes),
-            Field::File => {}
+            FormField::Model => keep(&mut self.model, bytes, MAX_MODEL_NAME + 1),
+            FormField::Count => keep(&mut self.digits, bytes, MAX_COUNT_DIGITS + 1),
+            FormField::Spoken => *self.characters.get_or_insert(0) += count_characters(bytes),
+            FormField::File if self.expect.measures_audio => self.recording.add(bytes),
+            FormField::Text => self.user.add(bytes),
+            FormField::File => {}
         }
-        if self.expect.api.is_some() && matches!(field, Field::Text | Field::Spoken) {
+        if self.expect.api.is_some() && matches!(field, FormField::Text | FormField::Spoken) {
             self.estimate.add(bytes);
         }
     }
 
-    pub fn end(&mut self, field: Field) -> Checked {
+    pub fn end(&mut self, field: FormField) -> Checked {
         self.audio += std::mem::take(&mut self.recording).duration();
-        if field == Field::Count {
+        if field == FormField::Count {
             let digits = std::mem::take(&mut self.digits);
             let text = str::from_utf8(&digits).ok().filter(|text| text.len() <= MAX_COUNT_DIGITS);
             let count: Option<u64> = text.and_then(|text| text.trim().parse().ok());

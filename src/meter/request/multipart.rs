@@ -3,7 +3,7 @@
 
 use super::expect::Expect;
 use super::fault::{Checked, FaultKind};
-use super::form_fields::{Field, FormFields};
+use super::form_fields::{FormField, FormFields};
 use super::inspection::{Form, Inspection, ModelPlace};
 use crate::meter::bytes::split;
 use crate::meter::format::media_type::parameter;
@@ -17,24 +17,24 @@ const WINDOW: usize = 16 * 1024;
 #[derive(Clone, Copy, PartialEq)]
 enum Content {
     Preamble,
-    Part(Field),
+    Part(FormField),
     Epilogue,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum MultipartState {
     Content(Content),
     /// The rest of a delimiter's line.
     AfterDelimiter,
     /// What the part holds, once a header has said so, and whether it has a transfer encoding.
-    Headers(Option<Field>, bool),
+    Headers(Option<FormField>, bool),
 }
 
 pub struct Multipart<'a> {
     /// Two dashes and the boundary.
     delimiter: String,
     fields: FormFields<'a>,
-    state: State,
+    state: MultipartState,
     /// Bytes that cannot be judged until more come.
     pending: Vec<u8>,
     /// Where `pending` begins in the body, counting a line break that is imagined before the body.
@@ -60,7 +60,7 @@ impl<'a> Multipart<'a> {
         Ok(Self {
             delimiter: ["--", boundary].concat(),
             fields: FormFields::new(expect),
-            state: State::Content(Content::Preamble),
+            state: MultipartState::Content(Content::Preamble),
             pending: CRLF.to_vec(),
             offset: 0,
             at_content_start: true,
@@ -85,7 +85,7 @@ impl<'a> Multipart<'a> {
     }
 
     pub fn finish(self) -> Checked<Inspection> {
-        if self.state != State::Content(Content::Epilogue) {
+        if self.state != MultipartState::Content(Content::Epilogue) {
             return invalid("it ends before its closing boundary");
         }
         let field = self.fields.expect.model_field.into();
@@ -99,20 +99,20 @@ impl<'a> Multipart<'a> {
     /// How many bytes it used, or `None` if it needs more.
     fn step(&mut self, bytes: &[u8]) -> Checked<Option<usize>> {
         let (content, is_encoded) = match self.state {
-            State::Content(content) => return self.read_content(content, bytes),
-            State::AfterDelimiter if bytes.starts_with(b"--") => {
-                self.state = State::Content(Content::Epilogue);
+            MultipartState::Content(content) => return self.read_content(content, bytes),
+            MultipartState::AfterDelimiter if bytes.starts_with(b"--") => {
+                self.state = MultipartState::Content(Content::Epilogue);
                 return Ok(Some(2));
             }
-            State::AfterDelimiter => (None, false),
-            State::Headers(content, is_encoded) => (content, is_encoded),
+            MultipartState::AfterDelimiter => (None, false),
+            MultipartState::Headers(content, is_encoded) => (content, is_encoded),
         };
         let Some(line) = first_line(bytes)? else { return Ok(None) };
-        if self.state == State::AfterDelimiter {
+        if self.state == MultipartState::AfterDelimiter {
             if !line.trim_ascii().is_empty() {
                 return invalid("text follows a boundary on its line");
             }
-            self.state = State::Headers(None, false);
+            self.state = MultipartState::Headers(None, false);
         } else if line.is_empty() {
             self.begin_content(content, is_encoded)?;
             return Ok(Some(0));
@@ -122,37 +122,37 @@ impl<'a> Multipart<'a> {
         Ok(Some(line.len() + CRLF.len()))
     }
 
-    fn read_header(&mut self, line: &str, content: Option<Field>, is_encoded: bool) -> Checked<State> {
+    fn read_header(&mut self, line: &str, content: Option<FormField>, is_encoded: bool) -> Checked<MultipartState> {
         let Some((name, value)) = line.split_once(':').filter(|(name, _)| !name.contains([' ', '\t'])) else {
             return invalid("a part has a malformed header");
         };
         if name.eq_ignore_ascii_case("content-transfer-encoding") {
             let is_plain = ["7bit", "8bit", "binary"].iter().any(|as_is| value.trim().eq_ignore_ascii_case(as_is));
-            return Ok(State::Headers(content, is_encoded || !is_plain));
+            return Ok(MultipartState::Headers(content, is_encoded || !is_plain));
         }
         if !name.eq_ignore_ascii_case("content-disposition") {
-            return Ok(State::Headers(content, is_encoded));
+            return Ok(MultipartState::Headers(content, is_encoded));
         }
         let (None, Ok(Some(field))) = (content, parameter(value, "name")) else {
             return invalid("a part needs exactly one plain name");
         };
         let filename = parameter(value, "filename").unwrap_or(Some(""));
-        Ok(State::Headers(Some(self.fields.classify(field, filename)?), is_encoded))
+        Ok(MultipartState::Headers(Some(self.fields.classify(field, filename)?), is_encoded))
     }
 
-    fn begin_content(&mut self, field: Option<Field>, is_encoded: bool) -> Checked {
+    fn begin_content(&mut self, field: Option<FormField>, is_encoded: bool) -> Checked {
         let Some(field) = field else { return invalid("a part has no Content-Disposition") };
         let model_field = self.fields.expect.model_field;
-        if field == Field::Model && self.model_range.replace(self.offset..self.offset).is_some() {
+        if field == FormField::Model && self.model_range.replace(self.offset..self.offset).is_some() {
             return Err(FaultKind::InvalidMultipart.of_field(model_field, "is given twice"));
         }
-        if is_encoded && matches!(field, Field::Model | Field::Count) {
-            let name = if field == Field::Model { model_field } else { "n" };
+        if is_encoded && matches!(field, FormField::Model | FormField::Count) {
+            let name = if field == FormField::Model { model_field } else { "n" };
             return Err(FaultKind::InvalidMultipart.of_field(name, "must not have a transfer encoding"));
         }
         self.fields.begin(field);
         let content = Content::Part(field);
-        self.state = State::Content(content);
+        self.state = MultipartState::Content(content);
         self.at_content_start = true;
         Ok(())
     }
@@ -188,7 +188,7 @@ impl<'a> Multipart<'a> {
         if let Content::Part(field) = content {
             self.fields.end(field)?;
         }
-        self.state = State::AfterDelimiter;
+        self.state = MultipartState::AfterDelimiter;
         Ok(Some(value.len() + reach))
     }
 
@@ -203,7 +203,7 @@ impl<'a> Multipart<'a> {
                 self.fields.add(field, bytes);
                 self.model_range
                     .iter_mut()
-                    .filter(|_| field == Field::Model)
+                    .filter(|_| field == FormField::Model)
                     .for_each(|range| range.end += bytes.len());
             }
             _ => {}

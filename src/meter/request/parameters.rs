@@ -28,7 +28,7 @@ enum UsageOption {
 
 /// An object whose keys are looked up.
 #[derive(Default)]
-struct Scope {
+struct KeyScope {
     names: &'static [Name],
     /// A bit for each of `names` that has come, in either spelling.
     seen: u32,
@@ -37,14 +37,14 @@ struct Scope {
 
 pub struct Parameters<'a> {
     expect: Expect<'a>,
-    found: Found,
+    found: ParameterValues,
 }
 
 #[derive(Default)]
-struct Found {
+struct ParameterValues {
     root: Option<ObjectStart>,
     /// The root, and the object directly inside it.
-    scopes: [Scope; 2],
+    scopes: [KeyScope; 2],
     model: Vec<u8>,
     model_range: Option<Range<usize>>,
     cap: u64,
@@ -60,7 +60,7 @@ struct Found {
 
 impl<'a> Parameters<'a> {
     pub fn new(expect: &Expect<'a>) -> Self {
-        Self { expect: *expect, found: Found::default() }
+        Self { expect: *expect, found: ParameterValues::default() }
     }
 
     pub fn root_is_object(&self) -> bool {
@@ -76,7 +76,7 @@ impl<'a> Parameters<'a> {
                 return Ok(());
             }
             // A list of numbers is one prompt, as token ids.
-            (2, [Scope { current: Some(Parameter::Prompts), .. }, _], Token::Value(value)) => {
+            (2, [KeyScope { current: Some(Parameter::Prompts), .. }, _], Token::Value(value)) => {
                 found.prompts += u64::from(found.is_in_list && value.has_end());
                 return Ok(());
             }
@@ -104,7 +104,7 @@ impl<'a> Parameters<'a> {
         let Self { expect, found } = self;
         let [root, inner] = &mut found.scopes;
         if depth == 1 {
-            *inner = Scope::default();
+            *inner = KeyScope::default();
             found.root.iter_mut().for_each(|start| start.has_members = true);
         } else if let (Some(Parameter::StreamOptions), UsageOption::NotAmong(start)) =
             (root.current, &mut found.usage_option)

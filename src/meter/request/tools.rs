@@ -12,7 +12,7 @@ const UNBOUNDED_SEARCHES: u64 = 5;
 
 /// A key of the request, or of an entry in one of its lists.
 #[derive(Clone, Copy, PartialEq)]
-enum Field {
+enum ToolKey {
     Models,
     Fallbacks,
     Tools,
@@ -22,19 +22,19 @@ enum Field {
     Search,
 }
 
-const AT_ROOT: &[(&str, Field)] = &[
-    ("models", Field::Models),
-    ("fallbacks", Field::Fallbacks),
-    ("tools", Field::Tools),
-    ("max_tool_calls", Field::MaxCalls),
-    ("web_search_options", Field::Search),
+const AT_ROOT: &[(&str, ToolKey)] = &[
+    ("models", ToolKey::Models),
+    ("fallbacks", ToolKey::Fallbacks),
+    ("tools", ToolKey::Tools),
+    ("max_tool_calls", ToolKey::MaxCalls),
+    ("web_search_options", ToolKey::Search),
 ];
-const IN_ENTRY: &[(&str, Field)] = &[
-    ("model", Field::Model),
-    ("type", Field::Type),
-    ("max_uses", Field::MaxCalls),
-    ("googleSearch", Field::Search),
-    ("google_search", Field::Search),
+const IN_ENTRY: &[(&str, ToolKey)] = &[
+    ("model", ToolKey::Model),
+    ("type", ToolKey::Type),
+    ("max_uses", ToolKey::MaxCalls),
+    ("googleSearch", ToolKey::Search),
+    ("google_search", ToolKey::Search),
 ];
 
 /// Searches, and the most that they may be.
@@ -46,8 +46,8 @@ struct Searching {
 
 #[derive(Default)]
 pub struct Tools {
-    section: Option<Field>,
-    field: Option<Field>,
+    section: Option<ToolKey>,
+    field: Option<ToolKey>,
     text: Vec<u8>,
     models: Vec<FurtherModel>,
     in_request: Searching,
@@ -57,17 +57,19 @@ pub struct Tools {
 
 impl Tools {
     pub fn follow(&mut self, event: &Event) -> Checked {
-        let find = |fields: &[(&str, Field)], key| {
+        let find = |fields: &[(&str, ToolKey)], key| {
             fields.iter().find(|(name, _)| same_but_for_case(key, name)).map(|(_, field)| *field)
         };
         match (event.depth, self.section, event.token) {
             (1, _, Token::Key(key)) => self.section = find(AT_ROOT, &key.name),
             (_, None, _) => {}
             // One name may stand for a list of them.
-            (1 | 2, Some(Field::Models), _) | (2, Some(Field::Fallbacks), _) => return self.read(Field::Model, event),
+            (1 | 2, Some(ToolKey::Models), _) | (2, Some(ToolKey::Fallbacks), _) => {
+                return self.read(ToolKey::Model, event);
+            }
             (1, Some(field), _) => return self.read(field, event),
             (2, _, Token::End) => self.end_entry(),
-            (3, Some(Field::Tools | Field::Models | Field::Fallbacks), Token::Key(key)) => {
+            (3, Some(ToolKey::Tools | ToolKey::Models | ToolKey::Fallbacks), Token::Key(key)) => {
                 self.field = find(IN_ENTRY, &key.name);
             }
             (3, ..) => return self.field.map_or(Ok(()), |field| self.read(field, event)),
@@ -76,18 +78,18 @@ impl Tools {
         Ok(())
     }
 
-    fn read(&mut self, field: Field, event: &Event) -> Checked {
+    fn read(&mut self, field: ToolKey, event: &Event) -> Checked {
         let searching = if event.depth == 1 { &mut self.in_request } else { &mut self.in_entry };
         match (field, event.token) {
-            (Field::Search, Token::Value(Value::Object)) => searching.is_asked = true,
-            (Field::MaxCalls, Token::Value(Value::Number(number))) => searching.most = number.count(),
-            (Field::Model | Field::Type, Token::Text(text)) => keep(&mut self.text, text, MAX_MODEL_NAME + 1),
-            (Field::Type, Token::End) => {
+            (ToolKey::Search, Token::Value(Value::Object)) => searching.is_asked = true,
+            (ToolKey::MaxCalls, Token::Value(Value::Number(number))) => searching.most = number.count(),
+            (ToolKey::Model | ToolKey::Type, Token::Text(text)) => keep(&mut self.text, text, MAX_MODEL_NAME + 1),
+            (ToolKey::Type, Token::End) => {
                 let kinds = ["web_search", "file_search", "google_search"];
                 searching.is_asked |= kinds.iter().any(|kind| self.text.starts_with(kind.as_bytes()));
                 self.text.clear();
             }
-            (Field::Model, Token::End) => return self.add_model(event),
+            (ToolKey::Model, Token::End) => return self.add_model(event),
             _ => {}
         }
         Ok(())
@@ -98,7 +100,7 @@ impl Tools {
         if self.models.len() == MAX_FURTHER_MODELS {
             return Err(FaultKind::CapExceeded.of_body(&format!("names more than {MAX_FURTHER_MODELS} further models")));
         }
-        let role = if self.section == Some(Field::Tools) { ModelRole::Tool } else { ModelRole::Alternative };
+        let role = if self.section == Some(ToolKey::Tools) { ModelRole::Tool } else { ModelRole::Alternative };
         self.models.push(FurtherModel { name, role, range: event.start..event.end });
         Ok(())
     }

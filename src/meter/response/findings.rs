@@ -1,9 +1,9 @@
 //! Gathers what the values of a reply say: usage, generated text, and how far the answer has come.
 
-use super::count::{Breakdown, Count};
 use super::place::{Label, Place};
-use super::reading::{Part, Reading};
+use super::reading::{Reading, UsagePart};
 use super::reported::Reported;
+use super::usage_field::{Breakdown, UsageField};
 use crate::base::units::{Millis, Tokens};
 use crate::base::usage::{Unit, Usage};
 use crate::meter::estimate::text::TextEstimate;
@@ -62,7 +62,7 @@ pub struct Findings {
     pub turn: Option<Turn>,
     reported: Reported,
     iteration: Option<Iteration>,
-    extras: Vec<Part>,
+    extras: Vec<UsagePart>,
     /// Of a breakdown.
     entry_kind: Vec<u8>,
     entry_figure: Option<u64>,
@@ -96,7 +96,7 @@ impl Findings {
         }
     }
 
-    fn report(&mut self, count: Count, value: u64) {
+    fn report(&mut self, count: UsageField, value: u64) {
         match &mut self.iteration {
             Some(iteration) => _ = iteration.reported.set(count, value),
             None => self.pending.reports_output |= self.reported.set(count, value) && count.is_output(),
@@ -157,7 +157,7 @@ impl Findings {
         let (input, output) = reported.totals(Tokens::ZERO);
         let totals = Usage { input: input.unwrap_or_default(), output: output.unwrap_or_default(), ..Usage::default() };
         if self.extras.len() < MAX_EXTRAS {
-            self.extras.push(Part { model, quantities: reported.divide(totals) });
+            self.extras.push(UsagePart { model, quantities: reported.divide(totals) });
         }
     }
 
@@ -206,7 +206,8 @@ impl Findings {
     pub fn reading(&self, estimate: Usage) -> Reading {
         let is_blank = self.reported.is_blank() && !estimate.output.is_zero();
         let (input, output) = if is_blank { (None, None) } else { self.reported.totals(estimate.output) };
-        let is_only_in_total = self.reported.get(Count::Output).is_none() && self.reported.get(Count::Total).is_some();
+        let is_only_in_total =
+            self.reported.get(UsageField::Output).is_none() && self.reported.get(UsageField::Total).is_some();
         let is_covered = output.is_some() && (self.pending.reports_output || is_only_in_total);
         let unreported = match output {
             _ if is_covered => Tokens::ZERO,
@@ -221,11 +222,11 @@ impl Findings {
         let mut quantities = self.reported.divide(totals);
         quantities.add(Unit::Search, self.searches());
         quantities.add(Unit::FileSearch, self.streamed_calls.files.max(self.listed_calls.files));
-        let items = self.reported.get(Count::Pages).map(|pages| pages.0).or(self.items);
+        let items = self.reported.get(UsageField::Pages).map(|pages| pages.0).or(self.items);
         // Anthropic counts one token of output before there is any.
         let has_output = !estimate.output.is_zero() || output > Some(Tokens(1)) || items > Some(0);
         Reading {
-            answer: Part { model: name(&self.model), quantities },
+            answer: UsagePart { model: name(&self.model), quantities },
             extras: self.extras.clone(),
             tier: self.tier(),
             items,
@@ -241,7 +242,7 @@ impl Findings {
         // Before its third generation, Gemini bills a grounded prompt once, however many queries it made.
         let is_billed_once = memchr::memmem::find(&self.model, b"gemini-2").is_some();
         let queries = if is_billed_once { self.search_queries.min(1) } else { self.search_queries };
-        let reported = self.reported.get(Count::Searches).unwrap_or_default().0;
+        let reported = self.reported.get(UsageField::Searches).unwrap_or_default().0;
         reported.max(queries).max(self.streamed_calls.web).max(self.listed_calls.web)
     }
 

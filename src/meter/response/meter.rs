@@ -11,7 +11,7 @@ use crate::meter::bytes::split;
 use crate::meter::estimate::text::TextEstimate;
 use crate::meter::format::media_type::{essence, is_json};
 
-enum Reader {
+enum ReplyFormat {
     /// The first byte will tell.
     Undecided,
     Document(Documents),
@@ -25,7 +25,7 @@ enum Reader {
 }
 
 pub struct ReplyMeter {
-    reader: Reader,
+    reader: ReplyFormat,
     api: Api,
     drops_usage: bool,
     declared: String,
@@ -40,27 +40,27 @@ impl ReplyMeter {
     pub fn new(api: Api, content_type: Option<&str>, drop_usage_chunk: bool) -> Self {
         let declared = essence(content_type.unwrap_or_default());
         let reader = match declared.split_once('/').unwrap_or_default() {
-            (_, "event-stream") => Reader::Events(EventStream::new(drop_usage_chunk)),
-            (_, "x-ndjson" | "ndjson" | "jsonl" | "x-jsonlines") => Reader::Lines(Documents::for_events()),
-            ("audio" | "image" | "video", _) => Reader::Binary,
-            _ => Reader::Undecided,
+            (_, "event-stream") => ReplyFormat::Events(EventStream::new(drop_usage_chunk)),
+            (_, "x-ndjson" | "ndjson" | "jsonl" | "x-jsonlines") => ReplyFormat::Lines(Documents::for_events()),
+            ("audio" | "image" | "video", _) => ReplyFormat::Binary,
+            _ => ReplyFormat::Undecided,
         };
         Self { reader, api, drops_usage: drop_usage_chunk, declared, is_one_answer: false, patience: None }
     }
 
     /// For a reply that matters only if it is a short error.
     pub fn only_first(self, bytes: usize) -> Self {
-        let reader = if is_json(&self.declared) || matches!(self.reader, Reader::Events(_)) {
+        let reader = if is_json(&self.declared) || matches!(self.reader, ReplyFormat::Events(_)) {
             self.reader
         } else {
-            Reader::Binary
+            ReplyFormat::Binary
         };
         Self { reader, patience: Some(bytes), ..self }
     }
 
     /// Whether further bytes can change nothing.
     pub fn is_idle(&self) -> bool {
-        matches!(self.reader, Reader::Binary)
+        matches!(self.reader, ReplyFormat::Binary)
     }
 
     /// `None`: relay the chunk as it is. `Some`: relay these bytes instead; there may be none.
@@ -68,27 +68,27 @@ impl ReplyMeter {
         if let Some(left) = self.patience {
             self.patience = left.checked_sub(chunk.len());
             if self.patience.is_none() {
-                self.reader = Reader::Binary;
+                self.reader = ReplyFormat::Binary;
             }
         }
         let mut blank: &[u8] = &[];
-        if let Reader::Undecided = self.reader {
+        if let ReplyFormat::Undecided = self.reader {
             (blank, chunk) = split(chunk, chunk.len() - chunk.trim_ascii_start().len());
             self.is_one_answer = chunk.starts_with(b"{");
             self.reader = match chunk.first()? {
                 // The caller chooses the words of a transcript, and could make them look like a bill.
                 _ if self.api == Api::Transcription && !is_json(&self.declared) => {
-                    Reader::Prose(TextEstimate::default())
+                    ReplyFormat::Prose(TextEstimate::default())
                 }
-                b'{' | b'[' | 0xEF => Reader::Document(Documents::default()),
-                _ => Reader::Text(EventStream::new(self.drops_usage), TextEstimate::default()),
+                b'{' | b'[' | 0xEF => ReplyFormat::Document(Documents::default()),
+                _ => ReplyFormat::Text(EventStream::new(self.drops_usage), TextEstimate::default()),
             };
         }
         match &mut self.reader {
-            Reader::Undecided | Reader::Binary => {}
-            Reader::Prose(text) => text.add(chunk),
-            Reader::Document(json) => json.feed(chunk),
-            Reader::Lines(json) => {
+            ReplyFormat::Undecided | ReplyFormat::Binary => {}
+            ReplyFormat::Prose(text) => text.add(chunk),
+            ReplyFormat::Document(json) => json.feed(chunk),
+            ReplyFormat::Lines(json) => {
                 for line in chunk.split_inclusive(|byte| *byte == b'\n') {
                     json.feed(line);
                     if line.ends_with(b"\n") {
@@ -96,8 +96,8 @@ impl ReplyMeter {
                     }
                 }
             }
-            Reader::Events(events) => return events.feed(chunk),
-            Reader::Text(events, text) => {
+            ReplyFormat::Events(events) => return events.feed(chunk),
+            ReplyFormat::Text(events, text) => {
                 if self.declared.starts_with("text/") && !events.has_had_data() {
                     text.add(chunk);
                 }
@@ -110,7 +110,7 @@ impl ReplyMeter {
     /// What was held back, to relay at the end.
     pub fn flush(&mut self) -> Vec<u8> {
         match &mut self.reader {
-            Reader::Events(events) | Reader::Text(events, _) => events.flush(),
+            ReplyFormat::Events(events) | ReplyFormat::Text(events, _) => events.flush(),
             _ => Vec::new(),
         }
     }
@@ -119,10 +119,10 @@ impl ReplyMeter {
     pub fn is_complete(&self) -> bool {
         match &self.reader {
             // Text or audio may begin with a JSON value by chance.
-            Reader::Document(json) => json.findings().has_ended && is_json(&self.declared),
-            Reader::Lines(json) => json.findings().has_ended,
-            Reader::Events(events) | Reader::Text(events, _) => events.has_ended(),
-            Reader::Undecided | Reader::Prose(_) | Reader::Binary => false,
+            ReplyFormat::Document(json) => json.findings().has_ended && is_json(&self.declared),
+            ReplyFormat::Lines(json) => json.findings().has_ended,
+            ReplyFormat::Events(events) | ReplyFormat::Text(events, _) => events.has_ended(),
+            ReplyFormat::Undecided | ReplyFormat::Prose(_) | ReplyFormat::Binary => false,
         }
     }
 
@@ -142,7 +142,7 @@ impl ReplyMeter {
             // Text in these replies is an echo.
             _ if self.api == Api::Embeddings => Tokens::ZERO,
             (_, Some(findings)) => findings.output.tokens(),
-            (Reader::Text(_, text) | Reader::Prose(text), None) => text.tokens(),
+            (ReplyFormat::Text(_, text) | ReplyFormat::Prose(text), None) => text.tokens(),
             _ => Tokens::ZERO,
         }
     }
@@ -158,10 +158,10 @@ impl ReplyMeter {
 
     fn findings(&self) -> Option<&Findings> {
         match &self.reader {
-            Reader::Text(events, _) if !events.has_had_data() => None,
-            Reader::Document(json) | Reader::Lines(json) => Some(json.findings()),
-            Reader::Events(events) | Reader::Text(events, _) => Some(events.json.findings()),
-            Reader::Undecided | Reader::Prose(_) | Reader::Binary => None,
+            ReplyFormat::Text(events, _) if !events.has_had_data() => None,
+            ReplyFormat::Document(json) | ReplyFormat::Lines(json) => Some(json.findings()),
+            ReplyFormat::Events(events) | ReplyFormat::Text(events, _) => Some(events.json.findings()),
+            ReplyFormat::Undecided | ReplyFormat::Prose(_) | ReplyFormat::Binary => None,
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Finds what a reply says was used, or what went wrong.
 
-pub mod count;
 pub mod documents;
 pub mod error_message;
 pub mod event_stream;
@@ -10,3 +9,4 @@ pub mod origin_fault;
 pub mod place;
 pub mod reading;
 pub mod reported;
+pub mod usage_field;

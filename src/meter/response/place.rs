@@ -1,6 +1,6 @@
 //! What a value in a reply is, by the keys that lead to it.
 
-use super::count::{Breakdown, Count, Side};
+use super::usage_field::{Breakdown, Side, UsageField};
 
 /// The items of an array are what the array is.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -20,7 +20,7 @@ pub enum Place {
     /// Holds nothing of interest but a duration. It may echo the request.
     Metadata,
     Details(Side),
-    Figure(Count),
+    Figure(UsageField),
     Breakdown(Breakdown),
     /// The count in an entry of a breakdown.
     EntryFigure,
@@ -99,8 +99,8 @@ impl Place {
             b"tokenUsage" | b"usage_info" => Place::Usage,
             b"meta" => Place::Meta,
             b"metadata" => Place::Metadata,
-            b"prompt_eval_count" => Place::Figure(Count::Prompt),
-            b"eval_count" => Place::Figure(Count::Output),
+            b"prompt_eval_count" => Place::Figure(UsageField::Prompt),
+            b"eval_count" => Place::Figure(UsageField::Output),
             b"duration" | b"audio_duration" | b"audio_duration_secs" => Place::Seconds,
             b"data" | b"images" | b"videos" | b"predictions" | b"artifacts" => Place::Items,
             _ => Self::in_content(key),
@@ -124,11 +124,11 @@ impl Place {
     fn in_usage(self, key: &[u8]) -> Place {
         match (self, key) {
             (Place::Usage | Place::Meta, b"billed_units") => Place::BilledUnits,
-            (Place::BilledUnits, b"input_tokens") => Place::Figure(Count::BilledInput),
-            (Place::BilledUnits, b"output_tokens") => Place::Figure(Count::BilledOutput),
+            (Place::BilledUnits, b"input_tokens") => Place::Figure(UsageField::BilledInput),
+            (Place::BilledUnits, b"output_tokens") => Place::Figure(UsageField::BilledOutput),
             (Place::Metadata, b"duration") => Place::Seconds,
             (Place::Details(Side::Input), b"cached_tokens_details") => Place::Details(Side::Cached),
-            (Place::Details(side), _) => Count::detail(side, key).map_or(Place::Ignored, Place::Figure),
+            (Place::Details(side), _) => UsageField::detail(side, key).map_or(Place::Ignored, Place::Figure),
             (Place::Breakdown(_), b"modality" | b"ttl" | b"type") => Place::Label(Label::EntryKind),
             (Place::Breakdown(_), b"tokenCount" | b"token_count" | b"tokens" | b"inputTokens" | b"count") => {
                 Place::EntryFigure
@@ -147,7 +147,7 @@ impl Place {
             (_, b"service_tier" | b"serviceTier" | b"trafficType") => Place::Label(Label::Tier),
             (_, b"speed") => Place::Label(Label::Speed),
             (_, b"seconds" | b"prompt_audio_seconds" | b"billable_audio_seconds") => Place::BilledSeconds,
-            _ => match Count::named(key) {
+            _ => match UsageField::named(key) {
                 Some(count) => Place::Figure(count),
                 None => Breakdown::named(key).map_or(Place::Ignored, Place::Breakdown),
             },

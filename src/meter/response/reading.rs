@@ -6,9 +6,9 @@ use crate::base::usage::Quantities;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reading {
     /// The tokens and searches of the answer itself.
-    pub answer: Part,
+    pub answer: UsagePart,
     /// Work that is reported beside the answer's: compactions, and advice from other models.
-    pub extras: Vec<Part>,
+    pub extras: Vec<UsagePart>,
     /// In lower case.
     pub tier: Option<String>,
     /// The images, videos or pages that it lists.
@@ -25,7 +25,7 @@ pub struct Reading {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Part {
+pub struct UsagePart {
     /// As the reply names it.
     pub model: Option<String>,
     pub quantities: Quantities,

@@ -1,6 +1,6 @@
 //! How each provider's counts add up to quantities that have a price.
 
-use super::count::{Count, Medium, Side};
+use super::usage_field::{Medium, Side, UsageField};
 use crate::base::units::Tokens;
 use crate::base::usage::{Quantities, Unit, Usage};
 
@@ -9,11 +9,11 @@ const MAX_REPORTED: u64 = 100_000_000;
 
 /// The latest sound value of each count. All providers send running totals.
 #[derive(Default)]
-pub struct Reported(Vec<(Count, Tokens)>);
+pub struct Reported(Vec<(UsageField, Tokens)>);
 
 impl Reported {
     /// Whether the value was believed. A zero never erases an earlier count.
-    pub fn set(&mut self, count: Count, value: u64) -> bool {
+    pub fn set(&mut self, count: UsageField, value: u64) -> bool {
         match self.0.iter_mut().find(|(known, _)| *known == count) {
             _ if value > MAX_REPORTED => return false,
             Some((_, earlier)) if value == 0 => return earlier.is_zero(),
@@ -23,11 +23,11 @@ impl Reported {
         true
     }
 
-    pub fn get(&self, count: Count) -> Option<Tokens> {
+    pub fn get(&self, count: UsageField) -> Option<Tokens> {
         self.0.iter().find(|(known, _)| *known == count).map(|(_, value)| *value)
     }
 
-    fn or_zero(&self, count: Count) -> Tokens {
+    fn or_zero(&self, count: UsageField) -> Tokens {
         self.get(count).unwrap_or_default()
     }
 
@@ -38,37 +38,38 @@ impl Reported {
 
     /// The input and the output, where they are known. `text` is the estimate of the output.
     pub fn totals(&self, text: Tokens) -> (Option<Tokens>, Option<Tokens>) {
-        if let Some(billed) = self.get(Count::BilledInput) {
-            return (Some(billed), self.get(Count::BilledOutput));
+        if let Some(billed) = self.get(UsageField::BilledInput) {
+            return (Some(billed), self.get(UsageField::BilledOutput));
         }
-        let cache = self.or_zero(Count::CacheRead) + self.written_beside_input();
-        let prompt = self.get(Count::Prompt).map(|prompt| prompt + self.or_zero(Count::GeminiToolPrompt));
-        let mut input = prompt.or(self.get(Count::Input).map(|input| input + cache));
-        let mut output = self.get(Count::Output);
-        if self.get(Count::GeminiCandidates).or(self.get(Count::GeminiThoughts)).is_some() {
-            let generated = self.or_zero(Count::GeminiCandidates) + self.or_zero(Count::GeminiThoughts);
-            input = input.max(self.get(Count::GeminiTotal).map(|total| total - generated));
+        let cache = self.or_zero(UsageField::CacheRead) + self.written_beside_input();
+        let prompt = self.get(UsageField::Prompt).map(|prompt| prompt + self.or_zero(UsageField::GeminiToolPrompt));
+        let mut input = prompt.or(self.get(UsageField::Input).map(|input| input + cache));
+        let mut output = self.get(UsageField::Output);
+        if self.get(UsageField::GeminiCandidates).or(self.get(UsageField::GeminiThoughts)).is_some() {
+            let generated = self.or_zero(UsageField::GeminiCandidates) + self.or_zero(UsageField::GeminiThoughts);
+            input = input.max(self.get(UsageField::GeminiTotal).map(|total| total - generated));
             output = Some(generated);
-        } else if let Some(total) = self.get(Count::Total).filter(|total| Some(*total) > output) {
+        } else if let Some(total) = self.get(UsageField::Total).filter(|total| Some(*total) > output) {
             let input = *input.get_or_insert(total - output.unwrap_or(text));
             output = output.max(Some(total - input).filter(|rest| !rest.is_zero()));
         } else if text.is_zero() {
-            input = input.max(self.get(Count::GeminiTotal));
+            input = input.max(self.get(UsageField::GeminiTotal));
         }
-        if let Some(citations) = self.get(Count::Citations) {
-            output = output.max(Some(self.or_zero(Count::Output) + self.or_zero(Count::Reasoning) + citations));
+        if let Some(citations) = self.get(UsageField::Citations) {
+            output =
+                output.max(Some(self.or_zero(UsageField::Output) + self.or_zero(UsageField::Reasoning) + citations));
         }
         (input, output)
     }
 
     fn written_beside_input(&self) -> Tokens {
-        let by_lifetime = self.or_zero(Count::WrittenForMinutes) + self.or_zero(Count::WrittenForAnHour);
-        self.or_zero(Count::CacheWrite).max(by_lifetime)
+        let by_lifetime = self.or_zero(UsageField::WrittenForMinutes) + self.or_zero(UsageField::WrittenForAnHour);
+        self.or_zero(UsageField::CacheWrite).max(by_lifetime)
     }
 
     fn media(&self, side: Side, medium: Medium) -> Tokens {
         let documents = if medium == Medium::Image { self.media(side, Medium::Document) } else { Tokens::ZERO };
-        self.or_zero(Count::Media(side, medium)) + documents
+        self.or_zero(UsageField::Media(side, medium)) + documents
     }
 
     /// Divides the totals among the kinds of token. No kind takes more than is left, whatever was reported.
@@ -79,11 +80,11 @@ impl Reported {
         let cached = |medium| self.media(Side::Cached, medium);
         let fresh = |medium| self.media(Side::Input, medium) + self.media(Side::Tool, medium) - cached(medium);
         for (whole, part, tokens) in [
-            (Unit::Input, Unit::CachedInput, self.or_zero(Count::Cached).max(self.or_zero(Count::CacheRead))),
+            (Unit::Input, Unit::CachedInput, self.or_zero(UsageField::Cached).max(self.or_zero(UsageField::CacheRead))),
             (Unit::CachedInput, Unit::CachedAudioInput, cached(Medium::Audio)),
             (Unit::CachedInput, Unit::CachedImageInput, cached(Medium::Image)),
-            (Unit::Input, Unit::CacheWrite, self.or_zero(Count::Written).max(self.written_beside_input())),
-            (Unit::CacheWrite, Unit::CacheWrite1h, self.or_zero(Count::WrittenForAnHour)),
+            (Unit::Input, Unit::CacheWrite, self.or_zero(UsageField::Written).max(self.written_beside_input())),
+            (Unit::CacheWrite, Unit::CacheWrite1h, self.or_zero(UsageField::WrittenForAnHour)),
             (Unit::Input, Unit::AudioInput, fresh(Medium::Audio)),
             (Unit::Input, Unit::ImageInput, fresh(Medium::Image)),
             (Unit::Input, Unit::VideoInput, fresh(Medium::Video)),

@@ -1,7 +1,7 @@
 //! The counts that providers report, by their many names.
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Count {
+pub enum UsageField {
     /// Input with its cached part.
     Prompt,
     /// The same in the Responses API; Anthropic and Bedrock leave out the next two.
@@ -60,31 +60,33 @@ pub enum Breakdown {
     Grounding,
 }
 
-impl Count {
+impl UsageField {
     /// By its key in a usage object.
     pub fn named(key: &[u8]) -> Option<Self> {
         Some(match key {
-            b"prompt_tokens" | b"promptTokenCount" | b"prompt_token_count" | b"total_input_tokens" => Count::Prompt,
-            b"input_tokens" | b"inputTokens" => Count::Input,
-            b"cache_read_input_tokens" | b"cacheReadInputTokens" | b"cacheReadTokens" => Count::CacheRead,
-            b"cache_creation_input_tokens" | b"cacheWriteInputTokens" | b"cacheWriteTokens" => Count::CacheWrite,
-            b"cachedContentTokenCount" | b"cached_content_token_count" | b"total_cached_tokens" => Count::Cached,
-            b"cached_tokens" | b"prompt_cache_hit_tokens" | b"num_cached_tokens" => Count::Cached,
-            b"cached_prompt_text_tokens" => Count::Cached,
-            b"ephemeral_5m_input_tokens" => Count::WrittenForMinutes,
-            b"ephemeral_1h_input_tokens" => Count::WrittenForAnHour,
-            b"completion_tokens" | b"output_tokens" | b"outputTokens" => Count::Output,
-            b"total_tokens" => Count::Total,
-            b"reasoning_tokens" => Count::Reasoning,
-            b"citation_tokens" => Count::Citations,
-            b"candidatesTokenCount" | b"candidates_token_count" => Count::GeminiCandidates,
-            b"responseTokenCount" | b"total_output_tokens" => Count::GeminiCandidates,
-            b"thoughtsTokenCount" | b"thoughts_token_count" | b"total_thought_tokens" => Count::GeminiThoughts,
-            b"toolUsePromptTokenCount" | b"tool_use_prompt_token_count" => Count::GeminiToolPrompt,
-            b"total_tool_use_tokens" => Count::GeminiToolPrompt,
-            b"totalTokenCount" | b"total_token_count" => Count::GeminiTotal,
-            b"web_search_requests" | b"num_search_queries" => Count::Searches,
-            b"pages_processed" => Count::Pages,
+            b"prompt_tokens" | b"promptTokenCount" | b"prompt_token_count" | b"total_input_tokens" => {
+                UsageField::Prompt
+            }
+            b"input_tokens" | b"inputTokens" => UsageField::Input,
+            b"cache_read_input_tokens" | b"cacheReadInputTokens" | b"cacheReadTokens" => UsageField::CacheRead,
+            b"cache_creation_input_tokens" | b"cacheWriteInputTokens" | b"cacheWriteTokens" => UsageField::CacheWrite,
+            b"cachedContentTokenCount" | b"cached_content_token_count" | b"total_cached_tokens" => UsageField::Cached,
+            b"cached_tokens" | b"prompt_cache_hit_tokens" | b"num_cached_tokens" => UsageField::Cached,
+            b"cached_prompt_text_tokens" => UsageField::Cached,
+            b"ephemeral_5m_input_tokens" => UsageField::WrittenForMinutes,
+            b"ephemeral_1h_input_tokens" => UsageField::WrittenForAnHour,
+            b"completion_tokens" | b"output_tokens" | b"outputTokens" => UsageField::Output,
+            b"total_tokens" => UsageField::Total,
+            b"reasoning_tokens" => UsageField::Reasoning,
+            b"citation_tokens" => UsageField::Citations,
+            b"candidatesTokenCount" | b"candidates_token_count" => UsageField::GeminiCandidates,
+            b"responseTokenCount" | b"total_output_tokens" => UsageField::GeminiCandidates,
+            b"thoughtsTokenCount" | b"thoughts_token_count" | b"total_thought_tokens" => UsageField::GeminiThoughts,
+            b"toolUsePromptTokenCount" | b"tool_use_prompt_token_count" => UsageField::GeminiToolPrompt,
+            b"total_tool_use_tokens" => UsageField::GeminiToolPrompt,
+            b"totalTokenCount" | b"total_token_count" => UsageField::GeminiTotal,
+            b"web_search_requests" | b"num_search_queries" => UsageField::Searches,
+            b"pages_processed" => UsageField::Pages,
             _ => return None,
         })
     }
@@ -92,14 +94,17 @@ impl Count {
     /// By its key in the details of one side.
     pub fn detail(side: Side, key: &[u8]) -> Option<Self> {
         Some(match (side, key) {
-            (Side::Input, b"cached_tokens") => Count::Cached,
-            (Side::Input, b"cache_write_tokens" | b"cache_creation_tokens") => Count::Written,
-            _ => Count::Media(side, Medium::named(key.strip_suffix(b"_tokens")?)?),
+            (Side::Input, b"cached_tokens") => UsageField::Cached,
+            (Side::Input, b"cache_write_tokens" | b"cache_creation_tokens") => UsageField::Written,
+            _ => UsageField::Media(side, Medium::named(key.strip_suffix(b"_tokens")?)?),
         })
     }
 
     pub fn is_output(self) -> bool {
-        matches!(self, Count::Output | Count::BilledOutput | Count::GeminiCandidates | Count::GeminiThoughts)
+        matches!(
+            self,
+            UsageField::Output | UsageField::BilledOutput | UsageField::GeminiCandidates | UsageField::GeminiThoughts
+        )
     }
 }
 
@@ -131,11 +136,11 @@ impl Breakdown {
     }
 
     /// What an entry of this kind counts.
-    pub fn count(self, kind: &[u8]) -> Option<Count> {
+    pub fn count(self, kind: &[u8]) -> Option<UsageField> {
         match self {
-            Breakdown::Modalities(side) => Some(Count::Media(side, Medium::named(kind)?)),
-            Breakdown::CacheLifetimes => (kind == b"1h").then_some(Count::WrittenForAnHour),
-            Breakdown::Grounding => (kind == b"google_search").then_some(Count::Searches),
+            Breakdown::Modalities(side) => Some(UsageField::Media(side, Medium::named(kind)?)),
+            Breakdown::CacheLifetimes => (kind == b"1h").then_some(UsageField::WrittenForAnHour),
+            Breakdown::Grounding => (kind == b"google_search").then_some(UsageField::Searches),
         }
     }
 }
