@@ -37,7 +37,7 @@ pub fn estimate_input(path: &str, body: &[u8]) -> Result<f64, JsError> {
 pub fn price_reply(policy: &[u8], path: &str, request: &[u8], reply: &[u8]) -> String {
     let policy = Policy::load(policy).map_err(|error| error.message);
     match policy.and_then(|policy| charge(&policy, path, request, reply).map_err(|refusal| refusal.message)) {
-        Ok(Charge { usage, cost, is_estimated }) => json!({
+        Ok(Charge { usage, cost, is_estimated, .. }) => json!({
             "ok": true,
             "cost_usd": cost.usd(),
             "input_tokens": usage.input,

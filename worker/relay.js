@@ -31,7 +31,7 @@ function attempt(action) {
 }
 
 /** The origin's frames that may report usage, or begin a response that will. */
-const BEARS_ON_BILL = /"usage(Metadata)?"|"response\.(created|done)"/;
+const BEARS_ON_BILL = /"usage(Metadata|_metadata)?"|"response\.(created|done|completed|failed|incomplete)"/;
 const OPENING_BRACE = 0x7b;
 
 /**

@@ -100,6 +100,12 @@ impl Unit {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Quantities([u64; Unit::ALL.len()]);
 
+impl AddAssign for Quantities {
+    fn add_assign(&mut self, other: Self) {
+        Unit::ALL.iter().for_each(|unit| self.add(*unit, other.get(*unit)));
+    }
+}
+
 impl Quantities {
     pub fn get(&self, unit: Unit) -> u64 {
         self.0.get(unit as usize).copied().unwrap_or(0)

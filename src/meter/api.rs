@@ -64,6 +64,7 @@ const OPERATIONS: &[(&str, Operation)] = &[
     ("/api/chat", Operation::Metered(Api::Other)),
     ("/api/generate", Operation::Metered(Api::Other)),
     ("/v2/chat", Operation::Metered(Api::Other)),
+    ("/decisions", Operation::Metered(Api::Other)),
     ("/converse", Operation::Metered(Api::Other)),
     ("/batches", Operation::Deferred),
     ("/videos", Operation::Deferred),
@@ -79,12 +80,10 @@ impl Operation {
         if matches!(method, "GET" | "HEAD" | "DELETE" | "OPTIONS") {
             return Operation::Housekeeping;
         }
-        // Some servers ignore the case of a path.
-        let ends_in = |ending: &str| {
-            let tail = path.as_bytes().get(path.len().wrapping_sub(ending.len())..);
-            tail.is_some_and(|tail| tail.eq_ignore_ascii_case(ending.as_bytes()))
-        };
-        OPERATIONS.iter().find(|(ending, _)| ends_in(ending)).map_or(Operation::Unknown, |(_, operation)| *operation)
+        OPERATIONS
+            .iter()
+            .find(|(ending, _)| ends_in(path, ending))
+            .map_or(Operation::Unknown, |(_, operation)| *operation)
     }
 
     pub fn api(self) -> Api {
@@ -105,6 +104,17 @@ impl Api {
     pub(super) fn has_usage_option(self) -> bool {
         matches!(self, Api::Chat | Api::Completions)
     }
+}
+
+/// Some servers ignore the case of a path.
+fn ends_in(path: &str, ending: &str) -> bool {
+    let tail = path.as_bytes().get(path.len().wrapping_sub(ending.len())..);
+    tail.is_some_and(|tail| tail.eq_ignore_ascii_case(ending.as_bytes()))
+}
+
+/// Cohere bills a rerank as one search or more.
+pub fn is_rerank(path: &str) -> bool {
+    ends_in(path, "/rerank")
 }
 
 /// Where the name stands in a path of Gemini's form, `…/models/NAME:method`.

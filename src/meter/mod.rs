@@ -3,6 +3,7 @@
 
 mod api;
 mod bill;
+mod blame;
 mod bytes;
 mod estimate;
 pub mod format;
@@ -17,6 +18,9 @@ pub use bill::charge::{Charge, Ending};
 pub use bill::naming::{RequestParts, Rewrite, look_up, unknown_model};
 pub use bill::quote::Quote;
 pub use bill::session::SessionMeter;
+pub use blame::message::error_message;
+pub use blame::report::ErrorReport;
+pub use blame::{Blame, Evidence, Party, body_matters};
 pub use format::inflate::Inflater;
 pub use format::media_type::multipart_boundary;
 pub use request::body::BodyReader;
@@ -24,7 +28,7 @@ pub use request::end_user::without_session;
 pub use request::expect::Expect;
 pub use request::fault::{BodyFault, FaultKind};
 pub use request::inspection::{Form, Inspection, MAX_MODEL_NAME, Splice};
-pub use response::error_message::error_message;
 pub use response::meter::ReplyMeter;
+pub use response::opening::{Opening, OpeningState};
 pub use response::origin_fault::{OriginFault, origin_fault};
-pub use response::reading::Reading;
+pub use response::reading::{Reading, ReplyEnd};

@@ -128,6 +128,27 @@ impl Policy {
         (is_priced || !others_are).then_some(tariff)
     }
 
+    /// A request's path in its one spelling. An encoded slash is allowed only within a route's `{model}`, and only
+    /// where that spells in full a model that the policy names, so that an origin which decodes it reaches nothing else.
+    pub fn canonical_path(&self, method: &str, raw: &str) -> Option<String> {
+        path::canonical(raw).or_else(|| {
+            let path = path::canonical_with_slashes(raw)?;
+            let takes_it = |route: &Route| {
+                let Some(name) = route.model_in(&path).and_then(|range| path.get(range)) else { return false };
+                let model = self.model(&name.replace(path::SLASH, "/")).name;
+                name.matches(path::SLASH).count() == path.matches(path::SLASH).count()
+                    && !model.ends_with('*')
+                    && (self.spells_out(&model) || route.models.contains(&model))
+            };
+            let is_taken = match self.route(method, &path) {
+                Match::Route(route) => takes_it(route),
+                Match::OtherMethods(_) => self.routes.iter().any(takes_it),
+                Match::None => false,
+            };
+            is_taken.then_some(path)
+        })
+    }
+
     /// The route for a canonical path.
     pub fn route(&self, method: &str, path: &str) -> Match<'_> {
         route::find(&self.routes, method, path)

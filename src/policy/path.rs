@@ -4,9 +4,21 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}').add(b'^');
 
+/// A slash within a model's name. No other `%` is ever left in a canonical path, so it goes into a URL as it is.
+pub const SLASH: &str = "%2F";
+
 /// The decoded path without a trailing slash. `None` for a spelling that servers read in different ways:
 /// doubled or encoded slashes, backslashes, dot segments, `;` parameters, control characters and double encoding.
 pub fn canonical(raw: &str) -> Option<String> {
+    decode(raw, false)
+}
+
+/// The same, but an encoded slash is allowed, and is spelt [`SLASH`].
+pub(super) fn canonical_with_slashes(raw: &str) -> Option<String> {
+    decode(raw, true)
+}
+
+fn decode(raw: &str, allows_slashes: bool) -> Option<String> {
     let inner = raw.strip_prefix('/')?;
     if inner.is_empty() {
         return Some("/".into());
@@ -14,13 +26,14 @@ pub fn canonical(raw: &str) -> Option<String> {
     let mut path = String::with_capacity(raw.len());
     for segment in inner.strip_suffix('/').unwrap_or(inner).split('/') {
         let segment = percent_decode_str(segment).decode_utf8().ok()?;
-        let unsafe_character = |c: char| c.is_control() || matches!(c, '/' | '\\' | '%' | '?' | '#' | ';');
+        let unsafe_character =
+            |c: char| c.is_control() || c == '/' && !allows_slashes || matches!(c, '\\' | '%' | '?' | '#' | ';');
         let padded = segment.trim().len() != segment.len() || segment.ends_with('.');
         if segment.is_empty() || padded || segment.contains(unsafe_character) {
             return None;
         }
         path.push('/');
-        path.push_str(&segment);
+        path.push_str(&if allows_slashes { segment.replace('/', SLASH).into() } else { segment });
     }
     Some(path)
 }

@@ -1,9 +1,11 @@
 //! What a valid policy allows that its operator may not mean to.
 
 use super::Policy;
+use super::model::Model;
 use super::route::Route;
 use super::route::pattern::Pattern;
 use super::sign_in::{Issuer, KeySource};
+use crate::base::usage::Unit;
 
 const DEPLOYMENTS: &str = "/deployments/";
 /// What a provider stores under the operator's credential, by its segment in a path.
@@ -37,8 +39,25 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             "customers can reach each other's stored files or responses, since the provider sees only one credential",
         );
     }
+    warnings.extend(about_service_tiers(policy));
     warnings.extend(about_sign_in(policy));
     warnings
+}
+
+fn about_service_tiers(policy: &Policy) -> Option<String> {
+    let is_at_risk = |model: &&Model| {
+        let sells_it = |route: &Route| {
+            route.metered
+                && (route.models.is_empty() || model.is_among(&route.models))
+                && model.tariff.over(&route.rates).rates.dearest(Unit::is_output).is_some()
+                && policy.may_reach_third_party(route, Some(model))
+        };
+        model.tariff.tiers.is_none() && policy.routes.iter().any(sells_it)
+    };
+    let names: Vec<_> = policy.models.iter().filter(is_at_risk).map(|model| format!("models.{}", model.name)).collect();
+    let risk = "with no service_tiers, a customer can ask the provider for a dearer tier and pay the usual price. \
+        List the tiers that you sell, or write service_tiers = { default = 1 } to refuse the dearer ones";
+    (!names.is_empty()).then(|| format!("{}: {risk}", names.join(", ")))
 }
 
 fn about_sign_in(policy: &Policy) -> Vec<String> {

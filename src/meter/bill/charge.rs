@@ -6,10 +6,11 @@ use crate::base::usage::{Quantities, Unit, Usage};
 use crate::meter::api::Api;
 use crate::meter::request::inspection::ModelRole;
 use crate::meter::response::meter::ReplyMeter;
-use crate::meter::response::reading::{Reading, UsagePart};
+use crate::meter::response::opening::Opening;
+use crate::meter::response::reading::{Reading, ReplyEnd, UsagePart, Work};
 use crate::policy::Policy;
 use crate::policy::model::Choice;
-use crate::policy::price::Tariff;
+use crate::policy::price::{Cost, Tariff};
 
 /// A longer reply is more than an error.
 const LONGEST_ERROR: u64 = 4096;
@@ -30,6 +31,8 @@ pub struct Charge {
     pub cost: Micros,
     /// It does not rest on the origin's own count.
     pub is_estimated: bool,
+    /// A reply that was broken off costs nothing, though its tokens count.
+    pub end: ReplyEnd,
 }
 
 impl Quote {
@@ -42,6 +45,10 @@ impl Quote {
             return Some(meter());
         }
         may_be_error.then(|| meter().only_first(LONGEST_ERROR as usize))
+    }
+
+    pub fn opening(&self, content_type: Option<&str>) -> Opening {
+        Opening::new(content_type, self.awaits_answer)
     }
 
     pub fn drops_usage_chunk(&self) -> bool {
@@ -58,9 +65,19 @@ impl Quote {
         let unanswered = ReplyMeter::new(Api::Other, None, false);
         let meter = meter.unwrap_or(&unanswered);
         let mut reading = meter.reading(self.input);
-        if reading.is_error && (self.meters_tokens || !reading.has_other_fields) {
-            return None;
+        reading.end = match reading.end {
+            ReplyEnd::Failed if self.meters_tokens || !reading.has_other_fields => return None,
+            // Only the origin can break a reply off. What the client has cut short is charged.
+            end @ ReplyEnd::BrokenOff if ending == Ending::Whole && self.meters_tokens && self.awaits_answer => {
+                return Some(Charge { usage: self.tokens_seen(meter), end, ..Charge::default() });
+            }
+            end @ ReplyEnd::Refused if self.meters_tokens => end,
+            _ => ReplyEnd::Finished,
+        };
+        if reading.end == ReplyEnd::Refused {
+            return Some(self.price(policy, reading, ending));
         }
+        reading.answer.refusal = None;
         if !self.meters_tokens {
             reading.answer.quantities = Quantities::default();
             reading.extras.clear();
@@ -79,7 +96,7 @@ impl Quote {
 
     fn reservation(&self) -> Charge {
         let usage = Usage { input: self.input, output: self.output, ..Usage::default() };
-        Charge { usage, cost: self.ceiling().of_usage(usage), is_estimated: true }
+        Charge { usage, cost: self.ceiling().of_usage(usage), is_estimated: true, end: ReplyEnd::Finished }
     }
 
     /// Reasoning is never streamed, so only the time tells how much of it there may have been.
@@ -90,8 +107,10 @@ impl Quote {
     }
 
     fn price(&self, policy: &Policy, reading: Reading, ending: Ending) -> Charge {
-        let Reading { mut answer, extras, tier, items, audio, is_estimated, .. } = reading;
+        let Reading { mut answer, extras, tier, items, audio, is_estimated, end, .. } = reading;
         let items = items.filter(|_| ending == Ending::Whole);
+        let searches = answer.quantities.get(Unit::Search);
+        answer.quantities.add(Unit::Search, self.least_searches.saturating_sub(searches));
         answer.quantities.add(Unit::Request, 1);
         answer.quantities.add(Unit::Characters, self.asked.get(Unit::Characters));
         // A read of what was paid for before may list its items again.
@@ -100,54 +119,51 @@ impl Quote {
             answer.quantities.add(unit, reported.filter(|_| asked > 0).unwrap_or(asked));
         }
 
-        let cost_at = |tariff: &Tariff, part: &UsagePart| {
-            tariff.cost(&part.quantities, tariff.factor_charged(self.tier.as_deref(), tier.as_deref()))
-        };
-        let dearest = |part: &UsagePart, role: ModelRole| {
-            let candidates = self.candidates().filter(|model| role == ModelRole::Tool || model.role == role);
-            candidates.map(|model| cost_at(&model.tariff, part)).max().unwrap_or_default()
-        };
-        let mut cost = match self.named(policy, &answer, ModelRole::Alternative) {
-            Some(model) => cost_at(&model.tariff, &answer),
-            None => dearest(&answer, ModelRole::Alternative),
-        };
-        let mut usage = answer.quantities.usage();
-        for part in &extras {
-            usage += part.quantities.usage();
-            cost += match self.tariff_of_extra(policy, part, &answer) {
-                Some(tariff) => cost_at(&tariff, part),
-                None => dearest(part, if part.model.is_some() { ModelRole::Tool } else { ModelRole::Alternative }),
+        let (mut usage, mut cost) = (Usage::default(), Cost::default());
+        for part in std::iter::once(&answer).chain(&extras) {
+            let cost_at = |tariff: &Tariff| match &part.refusal {
+                Some(category) if tariff.waives_refusal(category) => Cost::default(),
+                _ => tariff.cost(&part.quantities, tariff.factor_charged(self.tier.as_deref(), tier.as_deref())),
             };
+            usage += part.quantities.usage();
+            cost += self.tariffs_of(policy, part, &answer).iter().map(cost_at).max().unwrap_or_default();
         }
 
         let rates = &self.own.tariff.rates;
-        let tokens_matter = self.meters_tokens && (rates.is_per_token() || !rates.is_per_call());
+        let has_other_price = rates.is_per_call() || rates.has(Unit::Search) && searches > 0;
+        let tokens_matter = self.meters_tokens && (rates.is_per_token() || !has_other_price);
         let is_estimated = is_estimated && tokens_matter
             || rates.has(Unit::Minute) && audio.is_none() && self.asked.get(Unit::Minute) > 0
             || rates.has(Unit::Item) && ending != Ending::Whole;
-        Charge { usage, cost: cost.rounded_up(), is_estimated }
+        Charge { usage, cost: cost.rounded_up(), is_estimated, end }
     }
 
-    /// The model in this role that a part names. The reply may add a date to the name that the request gave.
-    fn named(&self, policy: &Policy, part: &UsagePart, role: ModelRole) -> Option<&Candidate> {
-        if self.further.is_empty() {
-            return (role == ModelRole::Alternative).then_some(&self.own);
+    /// The tariff of the model that did a part of the work or, where that is not known, of each that could have.
+    fn tariffs_of(&self, policy: &Policy, part: &UsagePart, answer: &UsagePart) -> Vec<Tariff> {
+        let all = |models: &mut dyn Iterator<Item = &Candidate>| models.map(|model| model.tariff.clone()).collect();
+        let choice = || Some(policy.model(part.model.as_deref()?));
+        let listed = |role| self.named(&choice()?.name, role).map(|model| vec![model.tariff.clone()]);
+        let in_policy = || Some(vec![choice().filter(Choice::is_named)?.tariff(&self.route_rates)]);
+        match part.work {
+            Work::Attempt if self.further.is_empty() && !self.has_unnamed_fallback => vec![self.own.tariff.clone()],
+            Work::Attempt => listed(ModelRole::Alternative)
+                .or_else(|| in_policy().filter(|_| self.has_unnamed_fallback))
+                .unwrap_or_else(|| all(&mut self.in_role(ModelRole::Alternative))),
+            Work::Helper if part.model.is_some() => {
+                listed(ModelRole::Tool).or_else(in_policy).unwrap_or_else(|| all(&mut self.candidates()))
+            }
+            Work::ImageTool if self.in_role(ModelRole::ImageTool).next().is_some() => {
+                all(&mut self.in_role(ModelRole::ImageTool))
+            }
+            Work::Helper | Work::ImageTool => self.tariffs_of(policy, answer, answer),
         }
-        let name = policy.model(part.model.as_deref()?).name;
-        let is_named = |model: &&Candidate| {
-            let rest = name.strip_prefix(&model.name).filter(|_| model.role == role);
-            rest.is_some_and(|rest| rest.is_empty() || is_date(rest))
-        };
-        self.candidates().filter(is_named).max_by_key(|model| model.name.len())
     }
 
-    fn tariff_of_extra(&self, policy: &Policy, part: &UsagePart, answer: &UsagePart) -> Option<Tariff> {
-        let Some(name) = &part.model else {
-            return self.named(policy, answer, ModelRole::Alternative).map(|model| model.tariff.clone());
-        };
-        let listed = self.named(policy, part, ModelRole::Tool).map(|model| model.tariff.clone());
-        let choice = Some(policy.model(name)).filter(Choice::is_named);
-        listed.or_else(|| Some(choice?.tariff(&self.route_rates)))
+    /// The model in this role that has this name. A reply may add a date to the name that the request gave.
+    fn named(&self, name: &str, role: ModelRole) -> Option<&Candidate> {
+        let is_named =
+            |model: &&Candidate| name.strip_prefix(&model.name).is_some_and(|rest| rest.is_empty() || is_date(rest));
+        self.in_role(role).filter(is_named).max_by_key(|model| model.name.len())
     }
 }
 

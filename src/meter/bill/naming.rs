@@ -6,6 +6,7 @@ use crate::meter::api::{Operation, deployment_in_path, model_in_path};
 use crate::meter::request::inspection::{Form, Inspection, MAX_MODEL_NAME, ModelRole};
 use crate::policy::Policy;
 use crate::policy::model::Choice;
+use crate::policy::path::SLASH;
 use crate::policy::route::Route;
 use std::borrow::Cow;
 use std::ops::Range;
@@ -53,7 +54,7 @@ impl<'a> RequestParts<'a> {
     /// the quote to say.
     pub fn model<'p>(&self, policy: &'p Policy) -> Result<Choice<'p>, Refusal> {
         if let Some(name) = self.place_in_path().and_then(|range| self.path.get(range)) {
-            return look_up(policy, name);
+            return look_up(policy, &name.replace(SLASH, "/"));
         }
         let choice = look_up(policy, &self.written().unwrap_or_default())?;
         for name in self.in_query().filter(|_| self.route.needs_model) {
@@ -114,10 +115,16 @@ impl<'a> RequestParts<'a> {
         if let Some(range) = self.place_in_path() {
             // A deployment has its own name at the origin, for which the alias stands.
             let alias_of = model.forward_as.filter(|_| deployment_in_path(self.path).as_ref() != Some(&range));
-            substitute
-                .or(alias_of)
-                .into_iter()
-                .for_each(|name| rewrite.path.to_mut().replace_range(range.clone(), name));
+            if let Some(name) = substitute.or(alias_of) {
+                // Bedrock takes a name as one segment. Workers AI and Hugging Face take its slashes as they are.
+                let is_one_segment = name.starts_with("arn:")
+                    || self.path.contains(SLASH)
+                    || self.path.get(..range.start).is_some_and(|before| before.ends_with("/model/"));
+                rewrite
+                    .path
+                    .to_mut()
+                    .replace_range(range, &name.replace('/', if is_one_segment { SLASH } else { "/" }));
+            }
             return rewrite;
         }
         let written = self.written();

@@ -5,7 +5,7 @@ use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::{Millis, Tokens};
 use crate::base::usage::{Quantities, Unit};
-use crate::meter::api::{Api, Operation};
+use crate::meter::api::{Api, Operation, is_rerank};
 use crate::meter::request::inspection::{Inspection, ModelRole};
 use crate::policy::Policy;
 use crate::policy::model::Choice;
@@ -30,6 +30,11 @@ pub struct Quote {
     pub(super) api: Api,
     pub(super) meters_tokens: bool,
     pub(super) is_deferred: bool,
+    /// It is an operation that weir knows, and its answer comes in its reply.
+    pub(super) awaits_answer: bool,
+    pub(super) has_unnamed_fallback: bool,
+    /// What a reply that reports no searches is charged for.
+    pub(super) least_searches: u64,
     pub(super) drops_usage_chunk: bool,
     pub(super) route_rates: Rates,
     pub(super) own: Candidate,
@@ -65,6 +70,9 @@ impl Quote {
             api: operation.api(),
             meters_tokens: route.metered && operation.uses_tokens(),
             is_deferred: operation == Operation::Deferred,
+            awaits_answer: matches!(operation, Operation::Metered(_)),
+            has_unnamed_fallback: false,
+            least_searches: u64::from(route.metered && operation.uses_tokens() && is_rerank(parts.path)),
             drops_usage_chunk: false,
             route_rates: route.rates,
             own: Candidate { name: model.name.clone(), tariff, role: ModelRole::Alternative },
@@ -82,6 +90,7 @@ impl Quote {
         }
         if is_third_party {
             quote.check_meterable(parts, model)?;
+            quote.check_priced()?;
         }
         Ok(quote)
     }
@@ -97,16 +106,18 @@ impl Quote {
             return Ok(());
         }
         self.is_deferred |= body.is_background;
+        self.awaits_answer &= !body.is_background;
+        self.has_unnamed_fallback = body.has_unnamed_fallback;
         self.drops_usage_chunk = body.adds_usage_option() && route.stream_usage == StreamUsage::Hide;
         self.tier.clone_from(&body.tier);
         self.input = body.input;
         self.output = body.output_cap.unwrap_or(route.default_output).times(body.choices);
         self.is_capped = body.output_cap.is_some();
-        self.asked.add(Unit::Search, body.searches);
+        self.asked.add(Unit::Search, body.searches.max(self.least_searches));
         for further in &body.further_models {
             let choice = look_up(policy, &further.name)?;
             if !policy.serves(route, &choice) {
-                let list = if further.role == ModelRole::Tool { "tools" } else { "models" };
+                let list = if further.role == ModelRole::Alternative { "models" } else { "tools" };
                 return Err(unknown_model(&choice).param(list));
             }
             self.further.push(Candidate {
@@ -135,6 +146,24 @@ impl Quote {
         Err(Refusal { param: param.map(String::from), ..Refusal::new(Code::NotMeterable, message) })
     }
 
+    /// Nor can weir bound a bill at prices that the policy does not have.
+    fn check_priced(&self) -> Result<(), Refusal> {
+        let refuse = |message: String, param| Err(Refusal::new(Code::NotMeterable, message).param(param));
+        if self.has_unnamed_fallback && self.own.tariff.rates.is_per_token() {
+            return refuse(
+                "`fallbacks` must list its models here, so that their prices are known.".into(),
+                "fallbacks",
+            );
+        }
+        let Some(tier) = &self.tier else { return Ok(()) };
+        match self.in_role(ModelRole::Alternative).find(|model| model.tariff.lacks_tier(tier)) {
+            Some(Candidate { name, .. }) => {
+                refuse(format!("The service tier {tier:?} is not offered for the model \"{name}\"."), "service_tier")
+            }
+            None => Ok(()),
+        }
+    }
+
     /// Text that weir has not found would be spoken for nothing.
     fn check_text(&self, parts: &RequestParts) -> Result<(), Refusal> {
         let is_missing = parts.body.is_none_or(|body| body.characters.is_none());
@@ -151,10 +180,18 @@ impl Quote {
         std::iter::once(&self.own).chain(&self.further)
     }
 
+    pub(super) fn in_role(&self, role: ModelRole) -> impl Iterator<Item = &Candidate> {
+        self.candidates().filter(move |model| model.role == role)
+    }
+
     /// The prices at which the account holds money: the dearest that the request could meet.
     pub fn ceiling(&self) -> Price {
         let ceiling = |model: &Candidate| model.tariff.ceiling(self.input, self.tier.as_deref(), &self.asked);
-        self.further.iter().map(ceiling).fold(ceiling(&self.own), Price::max)
+        self.further.iter().fold(ceiling(&self.own), |price, model| match (self.api, model.role) {
+            // Anthropic may bill the model that declined as well as the one that answered.
+            (Api::Messages, ModelRole::Alternative) => price.plus(ceiling(model)),
+            _ => price.max(ceiling(model)),
+        })
     }
 
     pub fn demand(&self, parts: &RequestParts, model: &Choice) -> Demand {

@@ -3,13 +3,23 @@
 use crate::base::units::Millis;
 use crate::base::usage::{Quantities, Unit, Usage};
 use crate::meter::response::documents::Documents;
-use crate::meter::response::findings::Turn;
+use crate::meter::response::findings::{Stage, Turn};
 use crate::policy::price::Cost;
 use crate::policy::price::Tariff;
 use crate::protocol::session::TokenBill;
+use std::collections::VecDeque;
 
 /// More responses at once than any origin allows.
 const MAX_OPEN_RESPONSES: usize = 256;
+const REMEMBERED_RESPONSES: usize = 32;
+
+struct OpenResponse {
+    /// Empty if the origin gave none.
+    id: Vec<u8>,
+    began: Millis,
+    /// The kind of token that it puts out.
+    output: Unit,
+}
 
 pub struct SessionMeter {
     tariff: Tariff,
@@ -17,8 +27,9 @@ pub struct SessionMeter {
     output_rate: u64,
     usage: Usage,
     cost: Cost,
-    /// When each response began that has not ended.
-    open_responses: Vec<Millis>,
+    open_responses: Vec<OpenResponse>,
+    /// The latest, since an origin may report one response's end in two events.
+    charged_responses: VecDeque<Vec<u8>>,
     /// Each response reads the whole conversation, so the next has about as much input.
     last_input: Quantities,
 }
@@ -31,6 +42,7 @@ impl SessionMeter {
             usage: Usage::default(),
             cost: Cost::default(),
             open_responses: Vec::new(),
+            charged_responses: VecDeque::new(),
             last_input: Quantities::default(),
         }
     }
@@ -38,20 +50,47 @@ impl SessionMeter {
     pub fn read(&mut self, frame: &[u8], now: Millis) {
         let mut documents = Documents::for_events();
         documents.feed(frame);
+        let turn = &documents.findings().turn;
         let reading = documents.findings().reading(Usage::default());
-        let quantities = reading.answer.quantities.only(Unit::is_token);
-        match documents.findings().turn {
-            Some(Turn::Begins) if self.open_responses.len() < MAX_OPEN_RESPONSES => self.open_responses.push(now),
-            Some(Turn::Ends) => {
-                // Which one has ended is not known, so the older are kept.
-                self.open_responses.pop();
-                if !quantities.usage().input.is_zero() {
-                    self.last_input = quantities.only(Unit::is_input);
-                }
-            }
-            _ => {}
+        let mut quantities = reading.answer.quantities;
+        match turn.stage {
+            Some(Stage::Begins) => return self.begin(turn, now),
+            // A response's usage so far comes again at its end.
+            Some(Stage::GoesOn) => return,
+            Some(Stage::Ends) if self.charged_responses.contains(&turn.id) => return,
+            Some(Stage::Ends) => self.end(turn, quantities),
+            // The same searches are listed at the end.
+            None => quantities = quantities.only(Unit::is_token),
         }
         self.add(&quantities, reading.tier.as_deref());
+        reading.extras.iter().for_each(|part| self.add(&part.quantities, reading.tier.as_deref()));
+    }
+
+    fn begin(&mut self, turn: &Turn, now: Millis) {
+        self.charged_responses.retain(|id| *id != turn.id);
+        if self.open_responses.len() < MAX_OPEN_RESPONSES {
+            let output = if turn.is_text { Unit::Output } else { Unit::AudioOutput };
+            self.open_responses.push(OpenResponse { id: turn.id.clone(), began: now, output });
+        }
+    }
+
+    fn end(&mut self, turn: &Turn, used: Quantities) {
+        // Where it is not known which one has ended, the older are kept.
+        match self.open_responses.iter().rposition(|open| open.id == turn.id) {
+            Some(index) => _ = self.open_responses.remove(index),
+            None if turn.id.is_empty() || self.open_responses.iter().all(|open| open.id.is_empty()) => {
+                self.open_responses.pop();
+            }
+            None => {}
+        }
+        if used.usage().input.is_zero() {
+            return;
+        }
+        self.last_input = used.only(Unit::is_input);
+        if !turn.id.is_empty() {
+            self.charged_responses.truncate(REMEMBERED_RESPONSES - 1);
+            self.charged_responses.push_front(turn.id.clone());
+        }
     }
 
     pub fn is_responding(&self) -> bool {
@@ -60,9 +99,9 @@ impl SessionMeter {
 
     /// For the responses that the origin will now never report.
     pub fn estimate_unreported(&mut self, now: Millis) {
-        while let Some(began) = self.open_responses.pop() {
+        while let Some(OpenResponse { began, output, .. }) = self.open_responses.pop() {
             let mut quantities = self.last_input;
-            quantities.add(Unit::AudioOutput, (now - began).0.saturating_mul(self.output_rate).div_ceil(1000));
+            quantities.add(output, (now - began).0.saturating_mul(self.output_rate).div_ceil(1000));
             self.add(&quantities, None);
         }
     }

@@ -32,6 +32,8 @@ pub struct Inspection {
     /// How many answers or items are asked for; at least 1.
     pub choices: u64,
     pub further_models: Vec<FurtherModel>,
+    /// It leaves the provider to choose a fallback model.
+    pub has_unnamed_fallback: bool,
     /// In lower case.
     pub tier: Option<String>,
     pub is_background: bool,
@@ -61,6 +63,7 @@ pub enum ModelRole {
     /// It may give the answer.
     Alternative,
     Tool,
+    ImageTool,
 }
 
 /// Replaces a range of the original bytes.
@@ -108,6 +111,7 @@ impl Inspection {
             output_cap: None,
             choices: 1,
             further_models: Vec::new(),
+            has_unnamed_fallback: false,
             tier: None,
             is_background: false,
             searches: 0,

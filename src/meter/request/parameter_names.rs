@@ -16,6 +16,8 @@ pub enum Parameter {
     Options,
     ItemOptions,
     Tier,
+    /// Anthropic's way to ask for the tier `fast`.
+    Speed,
     Background,
 }
 
@@ -27,6 +29,7 @@ pub const AT_ROOT: &[Name] = &[
     ("max_tokens", Parameter::Cap, false),
     ("max_completion_tokens", Parameter::Cap, false),
     ("max_output_tokens", Parameter::Cap, false),
+    ("n_predict", Parameter::Cap, false),
     ("n", Parameter::Choices, false),
     ("best_of", Parameter::Choices, false),
     ("stream_options", Parameter::StreamOptions, false),
@@ -34,6 +37,7 @@ pub const AT_ROOT: &[Name] = &[
     ("generation_config", Parameter::GenerationConfig, true),
     ("service_tier", Parameter::Tier, false),
     ("serviceTier", Parameter::Tier, true),
+    ("speed", Parameter::Speed, false),
     ("background", Parameter::Background, false),
     ("options", Parameter::Options, false),
     ("inferenceConfig", Parameter::Options, false),
@@ -50,6 +54,8 @@ pub const IN_GENERATION_CONFIG: &[Name] = &[
     ("candidateCount", Parameter::Choices, false),
     ("candidate_count", Parameter::Choices, true),
 ];
+/// Bedrock's tier is an object.
+pub const IN_TIER: &[Name] = &[("type", Parameter::Tier, false)];
 pub const IN_OPTIONS: &[Name] = &[("num_predict", Parameter::Cap, false), ("maxTokens", Parameter::Cap, false)];
 pub const IN_ITEM_OPTIONS: &[Name] =
     &[("sampleCount", Parameter::Items, false), ("sample_count", Parameter::Items, true)];

@@ -5,12 +5,13 @@ use super::fault::{Checked, FaultKind};
 use super::inspection::{Inspection, MAX_MODEL_NAME, ModelPlace, ObjectStart, Splice, model_name};
 use super::json_path::{JsonPath, same_but_for_case};
 use super::parameter_names::{
-    AT_ROOT, IN_GENERATION_CONFIG, IN_ITEM_OPTIONS, IN_OPTIONS, IN_STREAM_OPTIONS, Name, Parameter,
+    AT_ROOT, IN_GENERATION_CONFIG, IN_ITEM_OPTIONS, IN_OPTIONS, IN_STREAM_OPTIONS, IN_TIER, Name, Parameter,
 };
 use crate::base::units::Tokens;
 use crate::meter::api::Api;
 use crate::meter::bytes::keep;
 use crate::meter::json::tokenizer::{Event, Token, Value};
+use crate::policy::price::FAST;
 use std::ops::Range;
 
 const MAX_TIER: usize = 64;
@@ -55,6 +56,7 @@ struct ParameterValues {
     /// Whether the latest prompts are a list.
     is_in_list: bool,
     tier: Vec<u8>,
+    speed: Vec<u8>,
     is_background: bool,
 }
 
@@ -92,6 +94,7 @@ impl<'a> Parameters<'a> {
             }
             (Token::Text(text), Some(Parameter::Model)) => keep(&mut found.model, text, MAX_MODEL_NAME + 1),
             (Token::Text(text), Some(Parameter::Tier)) => keep(&mut found.tier, text, MAX_TIER),
+            (Token::Text(text), Some(Parameter::Speed)) => keep(&mut found.speed, text, MAX_TIER),
             (Token::End, Some(Parameter::Model)) => {
                 found.model_range.iter_mut().for_each(|range| range.end = event.end);
             }
@@ -167,8 +170,9 @@ impl<'a> Parameters<'a> {
             (Parameter::StreamOptions | Parameter::GenerationConfig, _) => return Err("must be an object"),
             (Parameter::Options, Value::Object) => inner.names = IN_OPTIONS,
             (Parameter::ItemOptions, Value::Object) => inner.names = IN_ITEM_OPTIONS,
+            (Parameter::Tier, Value::Object) if event.depth == 1 => inner.names = IN_TIER,
             (Parameter::Prompts, _) => found.is_in_list = matches!(value, Value::Array),
-            (Parameter::Options | Parameter::ItemOptions | Parameter::Tier, _) => {}
+            (Parameter::Options | Parameter::ItemOptions | Parameter::Tier | Parameter::Speed, _) => {}
         }
         Ok(())
     }
@@ -185,7 +189,8 @@ impl<'a> Parameters<'a> {
         // Some servers take a cap of 0 to mean that there is none.
         inspection.output_cap = (found.cap > 0).then_some(Tokens(found.cap));
         inspection.choices = found.choices.max(1).saturating_mul(found.prompts.max(1));
-        inspection.tier = (!found.tier.is_empty()).then(|| String::from_utf8_lossy(&found.tier).to_ascii_lowercase());
+        let tier = if found.speed.eq_ignore_ascii_case(FAST.as_bytes()) { found.speed } else { found.tier };
+        inspection.tier = (!tier.is_empty()).then(|| String::from_utf8_lossy(&tier).to_ascii_lowercase());
         inspection.is_background = found.is_background;
         if found.stream && expect.asks_for_usage && expect.api.is_some_and(Api::has_usage_option) {
             inspection.usage_option = match found.usage_option {
@@ -207,6 +212,7 @@ fn matters(parameter: Parameter, expect: &Expect) -> bool {
         Parameter::Choices => true,
         // To the image APIs it is a colour.
         Parameter::Background => matches!(expect.api, Some(Api::Responses | Api::Gemini)),
+        Parameter::Speed => expect.api == Some(Api::Messages),
         Parameter::Options => expect.api == Some(Api::Other),
         _ => expect.api.is_some(),
     }

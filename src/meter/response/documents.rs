@@ -1,7 +1,8 @@
 //! Walks the JSON documents of a reply (the whole of it, or each event), and shows each value to the findings.
 
 use super::findings::Findings;
-use super::place::Place;
+use super::place::{Label, Place};
+use crate::meter::blame::report::ErrorField;
 use crate::meter::bytes::keep;
 use crate::meter::json::tokenizer::{Event, Key, Token, Tokenizer, Value};
 
@@ -48,7 +49,7 @@ impl Documents {
             match self.tokenizer.next(&mut bytes) {
                 Ok(Some(event)) => self.walk.follow(&event),
                 Ok(None) => return,
-                Err(_) => self.walk.document.is_broken = true,
+                Err(_) => (self.walk.document.is_broken, self.walk.findings.progress.has_unreadable) = (true, true),
             }
         }
     }
@@ -83,17 +84,32 @@ impl Walk {
             Token::Value(value) => self.begin(value),
             Token::Text(text) => match self.place {
                 // Ollama's `response` is text.
-                Place::Text | Place::Delta | Place::Wrapper | Place::Arguments => self.findings.output.add(text),
-                Place::Label(_) => keep(&mut self.label, text, MAX_LABEL),
-                Place::Error => self.findings.has_error = true,
+                Place::Text | Place::Block | Place::Delta | Place::Wrapper | Place::Arguments => {
+                    self.findings.output.add(text)
+                }
+                Place::Media => self.findings.progress.has_media = true,
+                Place::SearchQueries => self.findings.searches.read_query(text),
+                place if place.label().is_some() => {
+                    self.findings.progress.has_error |= place == Place::Error;
+                    keep(&mut self.label, text, MAX_LABEL);
+                }
                 _ => {}
             },
             Token::End if self.open.len() > event.depth => self.close(),
-            Token::End => {
-                if let Place::Label(label) = self.place {
-                    self.findings.read_label(label, &self.label);
-                }
-            }
+            Token::End if self.place == Place::SearchQueries => self.findings.searches.end_query(),
+            Token::End => self.place.label().into_iter().for_each(|label| self.end_label(label)),
+        }
+    }
+
+    fn end_label(&mut self, label: Label) {
+        self.findings.read_label(label, &self.label);
+        let progress = &mut self.findings.progress;
+        match (label, self.is_event) {
+            // Some errors have no object of their own.
+            (Label::EventType | Label::Status, false) => self.findings.error.add(ErrorField::Name, &self.label),
+            // Gemini's Interactions say so when they stop to wait for a tool.
+            (Label::Status, true) => progress.has_finished |= !matches!(&self.label[..], b"in_progress" | b"queued"),
+            _ => {}
         }
     }
 
@@ -102,7 +118,7 @@ impl Walk {
         self.place = parent.child(&key.name, self.is_event);
         match parent {
             Place::Arguments => self.findings.output.add_json_key(key),
-            Place::Error => self.findings.has_error = true,
+            Place::Error => self.findings.progress.has_error = true,
             Place::Root if !self.findings.has_other_fields => {
                 self.findings.has_other_fields = !ERROR_FIELDS.contains(&key.name.as_slice());
             }
@@ -116,13 +132,21 @@ impl Walk {
         let findings = &mut self.findings;
         let mut inside = self.place;
         match (self.place, value) {
-            (Place::Choices, Value::Array) if !document.has_choices => document.has_choices = true,
+            (Place::Choices, Value::Array) if !document.has_choices => {
+                (document.has_choices, findings.progress.is_known_format) = (true, true);
+            }
+            (Place::Candidates, Value::Array) | (Place::Done, Value::Bool(false)) => {
+                findings.progress.is_known_format = true;
+            }
+            (Place::Done, Value::Bool(true)) => findings.progress.has_finished = true,
             (Place::Choices, _) => document.has_a_choice = true,
             (_, Value::Null) if self.place != Place::Arguments => {}
             (Place::Usage, _) => document.has_usage = true,
-            (Place::Label(_), Value::String) => self.label.clear(),
+            (place, Value::String) if place.label().is_some() => self.label.clear(),
+            (Place::Holder(Label::HandoverCategory), Value::Object) => findings.steps.begin_handover(),
+            (Place::ToolUsage(work), Value::Object) => findings.steps.begin_tool(work),
             (Place::Iterations, Value::Object) if is_item => {
-                findings.begin_iteration(document.iterations);
+                findings.steps.begin_iteration(document.iterations);
                 document.iterations += 1;
             }
             (Place::Items, _) if is_item => {
@@ -131,12 +155,17 @@ impl Walk {
             }
             (Place::Items, Value::Array) => _ = findings.pending.items.get_or_insert(0),
             (Place::Items, _) => inside = Place::Content,
-            (Place::SearchQueries, Value::String) => findings.pending.search_queries += 1,
             (Place::Arguments, _) if is_item => findings.output.add_json(value),
             (place, Value::Number(number)) => findings.read_number(place, number),
             _ => {}
         }
-        if matches!((inside, value), (Place::Figure(_) | Place::Usage | Place::Label(_), Value::Array)) {
+        // A chat stream's usage comes at its end.
+        findings.progress.has_finished |= document.has_choices && document.has_usage;
+        let takes_no_list = matches!(
+            inside,
+            Place::Figure(_) | Place::Usage | Place::ToolUsage(_) | Place::Label(_) | Place::Holder(_)
+        );
+        if takes_no_list && matches!(value, Value::Array) {
             inside = Place::Ignored;
         }
         if let Value::Object | Value::Array = value {
@@ -149,7 +178,8 @@ impl Walk {
         match self.open.pop() {
             Some(Place::Root) => self.findings.commit(),
             Some(Place::Breakdown(breakdown)) => self.findings.end_entry(breakdown),
-            Some(Place::Iterations) => self.findings.end_iteration(),
+            Some(Place::Iterations) => self.findings.steps.end_iteration(),
+            Some(Place::ToolUsage(_)) => self.findings.steps.end_tool(),
             _ => {}
         }
         self.place = self.open.last().copied().unwrap_or_default();

@@ -47,6 +47,8 @@ pub struct EventStream {
     /// The first bytes of the event's data.
     data_head: Vec<u8>,
     has_had_data: bool,
+    /// Anything but comments and empty lines has come.
+    has_had_fields: bool,
     is_done: bool,
     /// The start of an event that may prove to be the usage chunk.
     held: Vec<u8>,
@@ -89,6 +91,7 @@ impl EventStream {
             event_length: 0,
             data_head: Vec::new(),
             has_had_data: false,
+            has_had_fields: false,
             is_done: false,
             held: Vec::new(),
         }
@@ -96,6 +99,10 @@ impl EventStream {
 
     pub fn has_had_data(&self) -> bool {
         self.has_had_data
+    }
+
+    pub fn has_had_fields(&self) -> bool {
+        self.has_had_fields
     }
 
     pub fn has_ended(&self) -> bool {
@@ -152,6 +159,7 @@ impl EventStream {
         let is_comment = self.line == Line::Other || self.line == Line::Start(0) && text.starts_with(b":");
         if self.event_length > 0 || !is_comment {
             self.event_length = self.event_length.saturating_add(text.len());
+            self.has_had_fields = true;
         }
         while let (Line::Mark(_) | Line::Start(_), Some((&byte, rest))) = (self.line, text.split_first()) {
             self.line = self.line.then(byte);

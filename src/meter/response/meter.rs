@@ -3,13 +3,18 @@
 use super::documents::Documents;
 use super::event_stream::EventStream;
 use super::findings::Findings;
-use super::reading::Reading;
+use super::reading::{Reading, ReplyEnd};
 use crate::base::units::Tokens;
 use crate::base::usage::Usage;
 use crate::meter::api::Api;
+use crate::meter::blame::report::{ErrorField, ErrorReport};
 use crate::meter::bytes::split;
 use crate::meter::estimate::text::TextEstimate;
 use crate::meter::format::media_type::{essence, is_json};
+
+/// Under a content type that does not say JSON or events, a longer reply is more than an error.
+const LONGEST_UNDECLARED_ERROR: usize = 512;
+const LONGEST_PLAIN_MESSAGE: usize = 256;
 
 enum ReplyFormat {
     /// The first byte will tell.
@@ -25,7 +30,7 @@ enum ReplyFormat {
 }
 
 pub struct ReplyMeter {
-    reader: ReplyFormat,
+    format: ReplyFormat,
     api: Api,
     drops_usage: bool,
     declared: String,
@@ -33,49 +38,51 @@ pub struct ReplyMeter {
     is_one_answer: bool,
     /// How many more bytes are worth reading.
     patience: Option<usize>,
+    length: usize,
 }
 
 impl ReplyMeter {
     /// `drop_usage_chunk` says that weir, not the client, asked for usage in the stream.
     pub fn new(api: Api, content_type: Option<&str>, drop_usage_chunk: bool) -> Self {
         let declared = essence(content_type.unwrap_or_default());
-        let reader = match declared.split_once('/').unwrap_or_default() {
+        let format = match declared.split_once('/').unwrap_or_default() {
             (_, "event-stream") => ReplyFormat::Events(EventStream::new(drop_usage_chunk)),
             (_, "x-ndjson" | "ndjson" | "jsonl" | "x-jsonlines") => ReplyFormat::Lines(Documents::for_events()),
             ("audio" | "image" | "video", _) => ReplyFormat::Binary,
             _ => ReplyFormat::Undecided,
         };
-        Self { reader, api, drops_usage: drop_usage_chunk, declared, is_one_answer: false, patience: None }
+        Self { format, api, drops_usage: drop_usage_chunk, declared, is_one_answer: false, patience: None, length: 0 }
     }
 
     /// For a reply that matters only if it is a short error.
     pub fn only_first(self, bytes: usize) -> Self {
-        let reader = if is_json(&self.declared) || matches!(self.reader, ReplyFormat::Events(_)) {
-            self.reader
+        let format = if is_json(&self.declared) || matches!(self.format, ReplyFormat::Events(_)) {
+            self.format
         } else {
             ReplyFormat::Binary
         };
-        Self { reader, patience: Some(bytes), ..self }
+        Self { format, patience: Some(bytes), ..self }
     }
 
     /// Whether further bytes can change nothing.
     pub fn is_idle(&self) -> bool {
-        matches!(self.reader, ReplyFormat::Binary)
+        matches!(self.format, ReplyFormat::Binary)
     }
 
     /// `None`: relay the chunk as it is. `Some`: relay these bytes instead; there may be none.
     pub fn feed(&mut self, mut chunk: &[u8]) -> Option<Vec<u8>> {
+        self.length = self.length.saturating_add(chunk.len());
         if let Some(left) = self.patience {
             self.patience = left.checked_sub(chunk.len());
             if self.patience.is_none() {
-                self.reader = ReplyFormat::Binary;
+                self.format = ReplyFormat::Binary;
             }
         }
         let mut blank: &[u8] = &[];
-        if let ReplyFormat::Undecided = self.reader {
+        if let ReplyFormat::Undecided = self.format {
             (blank, chunk) = split(chunk, chunk.len() - chunk.trim_ascii_start().len());
             self.is_one_answer = chunk.starts_with(b"{");
-            self.reader = match chunk.first()? {
+            self.format = match chunk.first()? {
                 // The caller chooses the words of a transcript, and could make them look like a bill.
                 _ if self.api == Api::Transcription && !is_json(&self.declared) => {
                     ReplyFormat::Prose(TextEstimate::default())
@@ -84,7 +91,7 @@ impl ReplyMeter {
                 _ => ReplyFormat::Text(EventStream::new(self.drops_usage), TextEstimate::default()),
             };
         }
-        match &mut self.reader {
+        match &mut self.format {
             ReplyFormat::Undecided | ReplyFormat::Binary => {}
             ReplyFormat::Prose(text) => text.add(chunk),
             ReplyFormat::Document(json) => json.feed(chunk),
@@ -109,7 +116,7 @@ impl ReplyMeter {
 
     /// What was held back, to relay at the end.
     pub fn flush(&mut self) -> Vec<u8> {
-        match &mut self.reader {
+        match &mut self.format {
             ReplyFormat::Events(events) | ReplyFormat::Text(events, _) => events.flush(),
             _ => Vec::new(),
         }
@@ -117,7 +124,7 @@ impl ReplyMeter {
 
     /// Whether the reply has said that it is over. Gemini's events never do: they end with the connection.
     pub fn is_complete(&self) -> bool {
-        match &self.reader {
+        match &self.format {
             // Text or audio may begin with a JSON value by chance.
             ReplyFormat::Document(json) => json.findings().has_ended && is_json(&self.declared),
             ReplyFormat::Lines(json) => json.findings().has_ended,
@@ -138,7 +145,7 @@ impl ReplyMeter {
 
     /// The estimate of the output that has been fed.
     pub fn text(&self) -> Tokens {
-        match (&self.reader, self.findings()) {
+        match (&self.format, self.findings()) {
             // Text in these replies is an echo.
             _ if self.api == Api::Embeddings => Tokens::ZERO,
             (_, Some(findings)) => findings.output.tokens(),
@@ -150,14 +157,52 @@ impl ReplyMeter {
     /// As reported. What was not is estimated: the input as given, the output from what has been fed.
     pub fn reading(&self, input_estimate: Tokens) -> Reading {
         let estimate = Usage { input: input_estimate, output: self.text(), ..Usage::default() };
-        match self.findings() {
+        let reading = match self.findings() {
             Some(findings) => findings.reading(estimate),
             None => Findings::default().reading(estimate),
+        };
+        Reading { end: self.end(reading.end), ..reading }
+    }
+
+    /// How the reply ends, given what its documents say and how they are framed.
+    fn end(&self, said: ReplyEnd) -> ReplyEnd {
+        let is_declared = is_json(&self.declared);
+        match &self.format {
+            ReplyFormat::Events(events) if !events.has_had_fields() => ReplyEnd::BrokenOff,
+            ReplyFormat::Events(events) if events.has_ended() && said == ReplyEnd::BrokenOff => ReplyEnd::Finished,
+            ReplyFormat::Lines(_) if self.length == 0 => ReplyEnd::BrokenOff,
+            ReplyFormat::Undecided if is_declared => ReplyEnd::BrokenOff,
+            ReplyFormat::Events(_) | ReplyFormat::Lines(_) => said,
+            ReplyFormat::Document(json) if is_declared => {
+                let Findings { progress, has_ended, .. } = json.findings();
+                // A client can make nothing of half an object, whatever marks it holds.
+                let is_half = self.is_one_answer && !has_ended && !progress.has_unreadable;
+                if is_half && said == ReplyEnd::Finished { ReplyEnd::BrokenOff } else { said }
+            }
+            // It may be a model's bare text, which the caller could have it write in any form.
+            _ if said == ReplyEnd::Failed && self.length <= LONGEST_UNDECLARED_ERROR => said,
+            _ => ReplyEnd::Finished,
         }
     }
 
-    fn findings(&self) -> Option<&Findings> {
-        match &self.reader {
+    /// What it has said of an error.
+    pub fn error(&self) -> ErrorReport {
+        self.findings().map(|findings| findings.error.clone()).unwrap_or_default()
+    }
+
+    /// The same for the body of a reply with an error's status, which may be cut anywhere.
+    pub fn error_in(body: &[u8]) -> ErrorReport {
+        let mut meter = Self::new(Api::Other, None, false);
+        meter.feed(body);
+        let mut report = meter.error();
+        if meter.findings().is_none() {
+            report.add(ErrorField::Message, split(body, LONGEST_PLAIN_MESSAGE).0);
+        }
+        report
+    }
+
+    pub(super) fn findings(&self) -> Option<&Findings> {
+        match &self.format {
             ReplyFormat::Text(events, _) if !events.has_had_data() => None,
             ReplyFormat::Document(json) | ReplyFormat::Lines(json) => Some(json.findings()),
             ReplyFormat::Events(events) | ReplyFormat::Text(events, _) => Some(events.json.findings()),

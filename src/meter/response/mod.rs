@@ -1,12 +1,15 @@
-//! Finds what a reply says was used, or what went wrong.
+//! Finds what a reply says was used, and how it ends.
 
 pub mod documents;
-pub mod error_message;
 pub mod event_stream;
 pub mod findings;
 pub mod meter;
+pub mod opening;
 pub mod origin_fault;
 pub mod place;
+pub mod progress;
 pub mod reading;
 pub mod reported;
+pub mod searches;
+pub mod steps;
 pub mod usage_field;

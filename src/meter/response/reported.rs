@@ -7,24 +7,64 @@ use crate::base::usage::{Quantities, Unit, Usage};
 /// No real call comes near it.
 const MAX_REPORTED: u64 = 100_000_000;
 
+/// The kinds of input that add up to the whole, in the APIs that count them side by side.
+const INPUT_KINDS: [UsageField; 3] = [UsageField::Input, UsageField::CacheRead, UsageField::CacheWrite];
+
 /// The latest sound value of each count. All providers send running totals.
 #[derive(Default)]
-pub struct Reported(Vec<(UsageField, Tokens)>);
+pub struct Reported {
+    counts: Vec<(UsageField, Tokens)>,
+    /// The kinds of input that the current report has given as zero, though they had a count.
+    zeroed: Vec<UsageField>,
+    /// The sum of those kinds after the report before it.
+    earlier_input: Tokens,
+}
 
 impl Reported {
-    /// Whether the value was believed. A zero never erases an earlier count.
+    pub fn is_sound(value: u64) -> bool {
+        value <= MAX_REPORTED
+    }
+
+    /// Whether the value was believed. A zero alone never erases an earlier count.
     pub fn set(&mut self, count: UsageField, value: u64) -> bool {
-        match self.0.iter_mut().find(|(known, _)| *known == count) {
-            _ if value > MAX_REPORTED => return false,
+        match self.counts.iter_mut().find(|(known, _)| *known == count) {
+            _ if !Self::is_sound(value) => return false,
+            Some((_, Tokens(1..))) if value == 0 && INPUT_KINDS.contains(&count) && !self.zeroed.contains(&count) => {
+                self.zeroed.push(count);
+                return false;
+            }
             Some((_, earlier)) if value == 0 => return earlier.is_zero(),
             Some((_, earlier)) => *earlier = Tokens(value),
-            None => self.0.push((count, Tokens(value))),
+            None => self.counts.push((count, Tokens(value))),
         }
         true
     }
 
+    /// A kind of input that was given as zero gives up as much as the other kinds have gained: that input has moved.
+    pub fn end_report(&mut self) {
+        while let Some(kind) = self.zeroed.pop() {
+            let gained = self.input_side_by_side() - self.earlier_input;
+            self.lower(kind, self.or_zero(kind) - gained);
+            if kind == UsageField::CacheWrite {
+                let left = self.or_zero(kind);
+                self.lower(UsageField::WrittenForAnHour, left);
+                self.lower(UsageField::WrittenForMinutes, left - self.or_zero(UsageField::WrittenForAnHour));
+            }
+        }
+        self.earlier_input = self.input_side_by_side();
+    }
+
+    fn input_side_by_side(&self) -> Tokens {
+        INPUT_KINDS.iter().fold(Tokens::ZERO, |sum, kind| sum + self.or_zero(*kind))
+    }
+
+    fn lower(&mut self, count: UsageField, most: Tokens) {
+        let known = self.counts.iter_mut().filter(|(known, _)| *known == count);
+        known.for_each(|(_, value)| *value = most.min(*value));
+    }
+
     pub fn get(&self, count: UsageField) -> Option<Tokens> {
-        self.0.iter().find(|(known, _)| *known == count).map(|(_, value)| *value)
+        self.counts.iter().find(|(known, _)| *known == count).map(|(_, value)| *value)
     }
 
     fn or_zero(&self, count: UsageField) -> Tokens {
@@ -33,7 +73,7 @@ impl Reported {
 
     /// Some servers that do not count send zeros.
     pub fn is_blank(&self) -> bool {
-        self.0.iter().all(|(_, value)| value.is_zero())
+        self.counts.iter().all(|(_, value)| value.is_zero())
     }
 
     /// The input and the output, where they are known. `text` is the estimate of the output.
@@ -77,14 +117,16 @@ impl Reported {
         let mut quantities = Quantities::default();
         quantities.add(Unit::Input, totals.input.0);
         quantities.add(Unit::Output, totals.output.0);
+        let written_long = self.or_zero(UsageField::WrittenForAnHour).max(self.or_zero(UsageField::WrittenForHours));
+        let written = self.or_zero(UsageField::Written).max(self.written_beside_input()).max(written_long);
         let cached = |medium| self.media(Side::Cached, medium);
         let fresh = |medium| self.media(Side::Input, medium) + self.media(Side::Tool, medium) - cached(medium);
         for (whole, part, tokens) in [
             (Unit::Input, Unit::CachedInput, self.or_zero(UsageField::Cached).max(self.or_zero(UsageField::CacheRead))),
             (Unit::CachedInput, Unit::CachedAudioInput, cached(Medium::Audio)),
             (Unit::CachedInput, Unit::CachedImageInput, cached(Medium::Image)),
-            (Unit::Input, Unit::CacheWrite, self.or_zero(UsageField::Written).max(self.written_beside_input())),
-            (Unit::CacheWrite, Unit::CacheWrite1h, self.or_zero(UsageField::WrittenForAnHour)),
+            (Unit::Input, Unit::CacheWrite, written),
+            (Unit::CacheWrite, Unit::CacheWrite1h, written_long),
             (Unit::Input, Unit::AudioInput, fresh(Medium::Audio)),
             (Unit::Input, Unit::ImageInput, fresh(Medium::Image)),
             (Unit::Input, Unit::VideoInput, fresh(Medium::Video)),

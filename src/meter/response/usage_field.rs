@@ -8,9 +8,10 @@ pub enum UsageField {
     Input,
     CacheRead,
     CacheWrite,
-    /// These two are always within the input.
+    /// These three are always within the input.
     Cached,
     Written,
+    WrittenForHours,
     /// Of the tokens written to the cache.
     WrittenForMinutes,
     WrittenForAnHour,
@@ -96,6 +97,8 @@ impl UsageField {
         Some(match (side, key) {
             (Side::Input, b"cached_tokens") => UsageField::Cached,
             (Side::Input, b"cache_write_tokens" | b"cache_creation_tokens") => UsageField::Written,
+            (Side::Input, b"ttl_12h_tokens") => UsageField::WrittenForHours,
+            (Side::Cached, b"cached_image_tokens") => UsageField::Media(side, Medium::Image),
             _ => UsageField::Media(side, Medium::named(key.strip_suffix(b"_tokens")?)?),
         })
     }
@@ -136,7 +139,7 @@ impl Breakdown {
     }
 
     /// What an entry of this kind counts.
-    pub fn count(self, kind: &[u8]) -> Option<UsageField> {
+    pub fn field(self, kind: &[u8]) -> Option<UsageField> {
         match self {
             Breakdown::Modalities(side) => Some(UsageField::Media(side, Medium::named(kind)?)),
             Breakdown::CacheLifetimes => (kind == b"1h").then_some(UsageField::WrittenForAnHour),

@@ -1,6 +1,8 @@
 //! Tests of the readers, and what they share.
 
 mod bills;
+mod blame;
+mod endings;
 mod fields;
 mod hidden_documents;
 mod inflate;

@@ -24,12 +24,21 @@ pub struct Price {
 impl Price {
     /// The dearer in each field.
     pub fn max(self, other: Self) -> Self {
+        self.combine(other, Option::max)
+    }
+
+    /// For two models that may each run on the same tokens.
+    pub fn plus(self, other: Self) -> Self {
+        self.combine(other, |own, other| own.zip(other).map(|(own, other)| own + other).or(own).or(other))
+    }
+
+    fn combine(self, other: Self, of: fn(Option<Micros>, Option<Micros>) -> Option<Micros>) -> Self {
         Self {
-            request: self.request.max(other.request),
-            input: self.input.max(other.input),
-            cached_input: self.cached_input.max(other.cached_input),
-            output: self.output.max(other.output),
-            minute: self.minute.max(other.minute),
+            request: of(self.request, other.request),
+            input: of(self.input, other.input),
+            cached_input: of(self.cached_input, other.cached_input),
+            output: of(self.output, other.output),
+            minute: of(self.minute, other.minute),
         }
     }
 

@@ -6,4 +6,4 @@ mod tariff;
 
 pub use flat::Price;
 pub use rates::{Cost, Factor, Rate, Rates};
-pub use tariff::{LongContext, NO_CATEGORY, Tariff};
+pub use tariff::{FAST, LongContext, NO_CATEGORY, Tariff};

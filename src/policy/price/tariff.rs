@@ -8,6 +8,9 @@ use crate::base::usage::{Quantities, Unit};
 use serde_json::{Value as Json, json};
 use std::sync::Arc;
 
+pub const FAST: &str = "fast";
+/// The service tiers that cost no more than the list price at any provider.
+const USUAL_TIERS: [&str; 7] = ["auto", "default", "standard", "standard_only", "unspecified", "on_demand", "flex"];
 /// The category of a refusal that names none.
 pub const NO_CATEGORY: &str = "none";
 /// Those that Anthropic does not bill before any output, by its page "Refusals and fallback pricing".
@@ -49,14 +52,27 @@ impl Tariff {
         long_context.map_or(self.rates, |long| long.rates.over(&self.rates))
     }
 
+    fn listed(&self, tier: &str) -> Option<Factor> {
+        self.tiers.as_deref()?.iter().find(|(name, _)| name == tier).map(|(_, factor)| *factor)
+    }
+
     fn factor(&self, tier: Option<&str>) -> Factor {
-        let mut tiers = self.tiers.as_deref().unwrap_or_default().iter();
-        tiers.find(|(name, _)| Some(name.as_str()) == tier).map_or(Factor::ONE, |(_, factor)| *factor)
+        tier.and_then(|tier| self.listed(tier)).unwrap_or(Factor::ONE)
+    }
+
+    /// Whether it lists its tiers, and this one is neither among them nor a usual one.
+    pub fn lacks_tier(&self, tier: &str) -> bool {
+        self.tiers.is_some() && self.listed(tier).is_none() && !USUAL_TIERS.contains(&tier)
     }
 
     /// Asking for a cheap tier is not enough to get its price: the origin must say that it served it.
     pub fn factor_charged(&self, asked: Option<&str>, served: Option<&str>) -> Factor {
-        if served.is_some() { self.factor(served) } else { self.factor(asked).max(Factor::ONE) }
+        match served {
+            // OpenAI reports `fast` by its other name.
+            Some(tier @ "priority") if asked == Some(FAST) => self.listed(tier).unwrap_or(self.factor(asked)),
+            Some(_) => self.factor(served),
+            None => self.factor(asked).max(Factor::ONE),
+        }
     }
 
     pub fn cost(&self, quantities: &Quantities, factor: Factor) -> Cost {

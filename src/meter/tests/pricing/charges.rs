@@ -38,7 +38,7 @@ fn tokens_count_only_where_they_are_metered() {
         meter.feed(reported(3, 2).to_string().as_bytes());
         assert_eq!(quote.tokens_seen(&meter), seen);
         let charge = quote.charge(&seller.0, Some(&meter), Ending::Whole);
-        assert_eq!(charge, Some(Charge { usage: seen, cost: Micros(cost), is_estimated: false }));
+        assert_eq!(charge, Some(Charge { usage: seen, cost: Micros(cost), ..Charge::default() }));
     }
 }
 

@@ -31,7 +31,7 @@ fn message_in(json: &Value) -> Option<String> {
         Value::String(text) => Some(text.clone()),
         Value::Array(items) => message_in(items.first()?),
         _ => {
-            let keys = ["message", "error", "detail", "msg", "errors", "title"];
+            let keys = ["message", "Message", "error", "detail", "msg", "errors", "title"];
             let message = keys.iter().find_map(|key| message_in(json.get(key)?))?;
             // FastAPI says "Field required", and names the field apart.
             let field = json.get("loc").and_then(Value::as_array).and_then(|steps| steps.last()?.as_str());
