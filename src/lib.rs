@@ -22,6 +22,7 @@ pub mod policy;
 pub mod protocol;
 #[cfg(any(feature = "replay", test))]
 pub mod replay;
+pub mod request;
 #[cfg(not(feature = "replay"))]
 mod shell;
 #[cfg(any(feature = "replay", test))]

@@ -120,6 +120,10 @@ export class Client {
     return this.#gone;
   }
 
+  isGone() {
+    return this.#request.signal.aborted;
+  }
+
   /** @param {Response} response */
   replyWith(response) {
     if (!this.isStreamed && response.status !== 101) this.markEnded();

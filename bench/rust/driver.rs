@@ -76,6 +76,7 @@ impl Driver {
             amounts: one_request(),
             output_is_guess: false,
             sticky: false,
+            has_fallback: false,
             avoid: Vec::new(),
             patience: Patience::Queue,
             capacity: None,

@@ -16,6 +16,7 @@ const LAYERS = [
   MACHINES,
   ['shell'],
   ['meter'],
+  ['request'],
   ['sim'],
   ['host'],
   ['overview', 'webhook'],

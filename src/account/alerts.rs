@@ -4,22 +4,30 @@ use super::admission::rules::{Subkey, rules};
 use super::records::key::ValidKey;
 use super::records::lease::State;
 use super::state::{Account, Use};
+use super::token_callers::with_claim;
 use crate::admin::settings::Settings;
 use crate::base::units::{Micros, Millis};
 use crate::policy::limit::Scope;
 use crate::protocol::alerts::threshold::{Level, is_watched, unsettled};
 use crate::storage::store::Stored;
 use serde_json::json;
+use std::rc::Rc;
 
 impl Account {
-    pub(super) fn note_use(&mut self, key: &str, model: &str, refused_by: Option<&str>) {
+    pub(super) fn note_use(&mut self, key: &str, model: &str, claim: Option<&str>, refused_by: Option<&str>) {
         if self.policy.alerts.as_ref().is_some_and(|alerts| !alerts.thresholds.is_empty()) && !self.is_guest() {
-            self.uses.push(Use { key: key.into(), model: model.into(), refused_by: refused_by.map(Into::into) });
+            self.uses.push(Use {
+                key: key.into(),
+                model: model.into(),
+                claim: claim.map(Into::into),
+                refused_by: refused_by.map(Into::into),
+            });
         }
     }
 
-    pub(super) fn note_plan(&mut self, settings: &Settings, at: Millis) {
-        let plan = self.policy.alerts.as_ref().map(|_| self.own_plan(&self.policy, settings, at).id.clone());
+    pub(super) fn note_plan(&mut self, settings: &Rc<Settings>, at: Millis) {
+        let announced = || with_claim(settings, settings.announced_claim.as_deref());
+        let plan = self.policy.alerts.as_ref().map(|_| self.own_plan(&self.policy, &announced(), at).id.clone());
         let previous = std::mem::replace(&mut self.billing.plan, plan.clone());
         if let Some((plan, previous)) = plan.zip(previous).filter(|(plan, previous)| plan != previous) {
             self.outbox.raise(&mut self.records, "plan.changed", json!({ "plan": plan, "previous_plan": previous }));
@@ -40,7 +48,7 @@ impl Account {
     fn check_thresholds(&mut self, used: &Use) -> Stored<()> {
         let policy = self.policy.clone();
         let (Some(alerts), Some(settings), Some(key)) =
-            (&policy.alerts, self.settings.clone(), self.holder(&used.key)?)
+            (&policy.alerts, self.settings_under(used.claim.as_deref()).ok(), self.holder(&used.key)?)
         else {
             return Ok(());
         };

@@ -91,7 +91,7 @@ impl Account {
     }
 
     fn add_totals(&mut self, payer: Payer, requests: u64, usage: Usage, cost: Micros, at: Millis) -> Stored<()> {
-        let Payer { key, model, is_unbilled } = payer;
+        let Payer { key, model, is_unbilled, claim } = payer;
         let totals = self.usage.write(&self.records, &[&hour_key(at), "/", key, "/", model].concat())?;
         totals.requests += requests;
         totals.usage += usage;
@@ -101,7 +101,7 @@ impl Account {
         } else {
             self.spend(cost);
         }
-        self.note_use(key, model, None);
+        self.note_use(key, model, claim, None);
         self.note_booking(model, Tally::of_use(requests, usage.total(), cost));
         Ok(())
     }

@@ -42,7 +42,7 @@ impl Machine for Account {
         };
         self.lapse_freed(self.now());
         if let (Command::Admit(admit), Some(Refusal { limit: Some(limit), .. })) = (command, reply.refusal()) {
-            self.note_use(&admit.caller.id(), &admit.demand.model, Some(limit));
+            self.note_use(&admit.caller.id(), &admit.demand.model, None, Some(limit));
         }
         self.raise_alerts(balance)?;
         self.offer_free_slots()?;
@@ -97,8 +97,10 @@ impl Machine for Account {
         self.review_guest()
     }
 
+    /// A plan that ends may take a waiter's pool with it.
     fn timer(&self) -> Option<Millis> {
-        self.refusals_due()
+        let billing = self.leases.has_waiters().then(|| self.next_billing_change()).flatten();
+        billing.into_iter().chain(self.refusals_due()).min()
     }
 
     fn poll_time(answer: &Answer) -> Option<Millis> {
@@ -130,8 +132,8 @@ impl Account {
                 None => Ok(Reply::Undefined),
             },
             Command::Wait { lease } => self.wait(*lease),
-            Command::Renew { lease } => Ok(self.renew(*lease)),
-            Command::Move { lease, demand } => self.move_lease(*lease, demand),
+            Command::Renew { lease, dispatch } => Ok(self.note_dispatch(*lease, *dispatch)),
+            Command::Move { lease, demand, is_unsent } => self.move_lease(*lease, demand, *is_unsent),
             Command::Settle { lease, outcome, keep, slots } => {
                 self.settle(*lease, outcome, keep.as_ref())?;
                 Ok(self.keep_slots(*lease, slots))

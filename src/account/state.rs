@@ -110,6 +110,7 @@ impl Account {
 pub struct Use {
     pub key: String,
     pub model: String,
+    pub claim: Option<String>,
     pub refused_by: Option<String>,
 }
 

@@ -3,14 +3,27 @@
 use super::records::key::ValidKey;
 use super::state::Account;
 use crate::admin::settings::{Registration, Settings};
+use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
-use crate::protocol::principal::TokenCaller;
+use crate::protocol::principal::{Principal, TokenCaller};
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;
 use std::rc::Rc;
 
 /// How long a guest's storage outlasts its windows.
 const GRACE: Millis = Millis::seconds(1);
+/// A member's claim is remembered for at least this long after its last request.
+const CLAIM_MEMORY: Millis = Millis::seconds(30 * 86_400);
+
+/// `claim` takes the place of the latest token's. An empty one is no claim.
+pub fn with_claim(settings: &Rc<Settings>, claim: Option<&str>) -> Rc<Settings> {
+    match claim.map(|claim| Some(claim).filter(|claim| !claim.is_empty())) {
+        Some(claim) if claim != settings.claimed_plan.as_deref() => {
+            Rc::new(Settings { claimed_plan: claim.map(Into::into), ..Settings::clone(settings) })
+        }
+        _ => settings.clone(),
+    }
+}
 
 impl Account {
     /// Each request is judged by its own token's plan. Only one that is admitted stores that, or a guest's account.
@@ -19,7 +32,10 @@ impl Account {
         match self.settings.as_mut() {
             Some(settings) if settings.claimed_plan == claimed_plan => {}
             Some(settings) => {
-                Rc::make_mut(settings).claimed_plan = claimed_plan;
+                let settings = Rc::make_mut(settings);
+                let earlier = std::mem::replace(&mut settings.claimed_plan, claimed_plan);
+                let announced = settings.announced_claim.take().or(earlier).unwrap_or_default();
+                settings.announced_claim = token_caller.is_member.then_some(announced);
                 self.has_unsaved_claim = true;
                 self.review_claim()?;
             }
@@ -39,8 +55,32 @@ impl Account {
         Ok(ValidKey::of_token(&token_caller.id))
     }
 
+    /// The settings by which a lease with this claim is judged.
+    pub(super) fn settings_under(&self, claim: Option<&str>) -> Result<Rc<Settings>, Refusal> {
+        Ok(with_claim(&self.settings()?, claim))
+    }
+
+    /// Members take turns with different claims, so only a change in one member's own is news.
+    fn follow_member(&mut self, member: &TokenCaller) -> Stored<()> {
+        let key = ["claim/", &member.id].concat();
+        let claim = member.plan.clone().unwrap_or_default();
+        let known: Option<(String, Millis)> = self.records.get(&key)?;
+        let has_changed = known.as_ref().is_some_and(|(known, _)| *known != claim);
+        if has_changed || known.is_none_or(|(_, at)| self.now() - at > CLAIM_MEMORY) {
+            self.records.put(key, &(&claim, self.now()), Some(self.now() + CLAIM_MEMORY.times(2)));
+        }
+        if let Some(settings) = self.settings.as_mut().filter(|_| has_changed) {
+            Rc::make_mut(settings).announced_claim = Some(claim);
+            self.has_unsaved_claim = true;
+        }
+        Ok(())
+    }
+
     /// After an admission.
-    pub(super) fn save_claim(&mut self) -> Stored<()> {
+    pub(super) fn save_claim(&mut self, caller: &Principal) -> Stored<()> {
+        if let Some(member) = caller.token_caller().filter(|it| it.is_member && self.policy.alerts.is_some()) {
+            self.follow_member(member)?;
+        }
         if self.has_unsaved_claim {
             self.save_settings();
             self.review_plan();

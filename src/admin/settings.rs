@@ -50,6 +50,9 @@ pub struct Settings {
     /// What the latest token claimed, or the guests' plan.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub claimed_plan: Option<String>,
+    /// The claim that alerts go by, where members' tokens differ. It is empty for no claim.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub announced_claim: Option<String>,
     pub registration: Registration,
 }
 

@@ -5,6 +5,7 @@ pub mod cursor;
 pub mod id;
 pub mod json;
 pub mod order;
+pub mod race;
 pub mod refusal;
 pub mod text;
 pub mod units;

@@ -15,6 +15,8 @@ pub struct Usage {
 }
 
 impl Usage {
+    pub const NONE: Self = Self { input: Tokens::ZERO, cached: Tokens::ZERO, output: Tokens::ZERO };
+
     pub fn total(&self) -> Tokens {
         self.input + self.output
     }

@@ -1,11 +1,12 @@
 //! The policy, secrets and bindings, read once in an isolate.
 
 use super::auth::signer::Signer;
-use super::destination::{Destination, Variables};
+use super::destination::{Variables, destinations};
 use crate::host::{self, io};
 use crate::policy::Policy;
 use crate::policy::sign_in::KeySource;
 use crate::policy::upstream::Upstream;
+use crate::request::destination::Destination;
 use sha2::{Digest, Sha256};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -20,6 +21,8 @@ pub struct Config {
     pub signer: Signer,
     pub stripe_secrets: Vec<String>,
     pub destinations: Vec<Rc<Destination>>,
+    /// The service binding of each destination, or `undefined`.
+    services: Vec<JsValue>,
     pub accounts: JsValue,
     pub directory: JsValue,
     /// These two are `undefined` where there is no such binding.
@@ -45,6 +48,10 @@ impl Config {
         self.destinations.iter().find(|destination| destination.upstream.name == upstream)
     }
 
+    pub fn service(&self, destination: &Rc<Destination>) -> Option<&JsValue> {
+        self.services.get(self.destinations.iter().position(|own| Rc::ptr_eq(own, destination))?)
+    }
+
     fn read(variables: Variables) -> Result<Self, String> {
         let policy = host::policy()?;
         let namespace = |name| {
@@ -56,7 +63,7 @@ impl Config {
         let upstreams = namespace("UPSTREAM")?;
         let admin_token = variables.text("WEIR_ADMIN_TOKEN");
         let signer = Signer::new(&variables.list("WEIR_KEY_SECRET"));
-        let destinations = Destination::all(&policy, &variables)?;
+        let (destinations, services): (Vec<_>, _) = destinations(&policy, &variables)?.into_iter().unzip();
         let has_origin = destinations.first().is_some_and(|origin| origin.url.is_some());
         // Where models have upstreams of their own, a route that names none may never reach the origin.
         let needs_origin = policy.uses_origin() && policy.models.iter().all(|model| model.upstreams.is_empty());
@@ -85,6 +92,7 @@ impl Config {
             signer,
             stripe_secrets: variables.list("WEIR_STRIPE_SECRET"),
             destinations,
+            services,
             accounts,
             directory,
             upstreams,

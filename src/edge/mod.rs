@@ -13,3 +13,4 @@ mod router;
 mod rpc;
 mod throttle;
 mod upstream;
+mod world;

@@ -27,7 +27,7 @@ enum Target<'a> {
     Admin(&'a str),
     Public(Endpoint, &'a str),
     Preflight,
-    Sessions(sessions::Target<'a>),
+    Sessions(sessions::SessionPath<'a>),
     /// With the canonical path.
     Route(&'a Route, &'a str),
     OtherMethods(Vec<&'a str>),
@@ -109,7 +109,7 @@ impl<'a> Target<'a> {
             return Self::Preflight;
         }
         let route = policy.route(&request.method, path);
-        match (sessions::Target::of(request, path, &route), route) {
+        match (sessions::SessionPath::of(request, path, &route), route) {
             (Some(target), _) => Self::Sessions(target),
             (None, Match::Route(route)) => Self::Route(route, path),
             (None, Match::OtherMethods(allowed)) => Self::OtherMethods(allowed),

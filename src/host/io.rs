@@ -27,6 +27,8 @@ extern "C" {
     /// Resolves when the client has hung up.
     #[wasm_bindgen(method)]
     pub fn gone(this: &Client) -> Promise;
+    #[wasm_bindgen(method, js_name = isGone)]
+    pub fn is_gone(this: &Client) -> bool;
     #[wasm_bindgen(method, js_name = waitUntil)]
     pub fn wait_until(this: &Client, work: &Promise);
 
@@ -35,10 +37,10 @@ extern "C" {
     pub type Signal;
     #[wasm_bindgen(constructor)]
     pub fn new() -> Signal;
-    #[wasm_bindgen(method, getter)]
-    pub fn fired(this: &Signal) -> Promise;
-    #[wasm_bindgen(method)]
-    pub fn fire(this: &Signal);
+    #[wasm_bindgen(method, getter = fired)]
+    pub fn promise(this: &Signal) -> Promise;
+    #[wasm_bindgen(method, js_name = fire)]
+    pub fn resolve(this: &Signal);
 
     /// One request to the origin, sent at once.
     pub type OriginCall;

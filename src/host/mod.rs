@@ -7,14 +7,13 @@ pub mod io;
 mod slots;
 mod tasks;
 
+pub use crate::base::race::race;
 pub use tasks::{settled, sleep, spawn};
 
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
 use crate::policy::Policy;
-use futures_util::future::{Either, select};
 use std::cell::{OnceCell, RefCell};
-use std::pin::pin;
 use std::rc::Rc;
 use wasm_bindgen::prelude::*;
 
@@ -41,13 +40,6 @@ pub fn now() -> Millis {
     Millis(js_sys::Date::now() as u64)
 }
 
-/// The result of whichever ends first. The other is dropped.
-pub async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output = T>) -> T {
-    match select(pin!(first), pin!(second)).await {
-        Either::Left((result, _)) | Either::Right((result, _)) => result,
-    }
-}
-
 /// `None` if `work` takes longer than `span`.
 pub async fn within<T>(span: Millis, work: impl Future<Output = T>) -> Option<T> {
     race(async { Some(work.await) }, async {
@@ -55,12 +47,6 @@ pub async fn within<T>(span: Millis, work: impl Future<Output = T>) -> Option<T>
         None
     })
     .await
-}
-
-/// Starts `watch` only after a moment, so that a wait that is over by then has set one timer and no more.
-pub async fn unless_brief<T>(watch: impl Future<Output = T>) -> T {
-    sleep(Millis(100)).await;
-    watch.await
 }
 
 /// The text of a JavaScript exception.

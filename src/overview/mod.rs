@@ -1,6 +1,8 @@
 //! What this isolate has seen, on its way to the overview. Counting touches only memory; one request or actor at a
 //! time then carries the report, in the background, at most once in ten seconds.
 
+pub mod requests;
+
 use crate::base::units::Millis;
 use crate::host::{self, io};
 use crate::policy::Policy;

@@ -26,11 +26,16 @@ pub enum Command {
     },
     Renew {
         lease: LeaseId,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        dispatch: Option<Dispatch>,
     },
     /// Moves a running job to its model's fallback.
     Move {
         lease: LeaseId,
         demand: Demand,
+        /// It was never sent under the model that it leaves.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_unsent: bool,
     },
     Settle {
         lease: LeaseId,
@@ -117,6 +122,14 @@ pub struct Demand {
     pub output: Tokens,
     /// The request named no cap, so `output` may shrink to what the plan could ever hold.
     pub output_is_guess: bool,
+}
+
+/// Told only of a request that has had to wait for an upstream. Of any other, the account assumes that it was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Dispatch {
+    Waiting,
+    Sent,
 }
 
 /// What tells a hard retry: hashes of the key with the end user, and of the path with the body.
@@ -231,6 +244,7 @@ impl Message for Command {
     fn is_batchable(&self) -> bool {
         match self {
             Self::Admit(admit) => admit.is_plain(),
+            Self::Renew { dispatch, .. } => *dispatch == Some(Dispatch::Waiting),
             _ => matches!(self, Self::Settle { keep: None, .. }),
         }
     }
@@ -256,7 +270,7 @@ impl Message for Command {
 
 impl Renewable for Command {
     fn renew(lease: LeaseId) -> Self {
-        Self::Renew { lease }
+        Self::Renew { lease, dispatch: None }
     }
 
     fn is_renewed(answer: &Answer) -> bool {

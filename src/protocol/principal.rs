@@ -28,6 +28,9 @@ pub struct TokenCaller {
     pub id: String,
     pub plan: Option<String>,
     pub is_guest: bool,
+    /// Others may share its account, with tokens that claim other plans.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_member: bool,
 }
 
 impl KeyHash {

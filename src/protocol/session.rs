@@ -2,7 +2,7 @@
 
 use crate::base::code::Code;
 use crate::base::id::LeaseId;
-use crate::base::json::JsonText;
+use crate::base::json::{JsonText, to_json};
 use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis};
 use crate::base::usage::Usage;
@@ -45,6 +45,12 @@ pub enum Reason {
     RateLimitExceeded,
 }
 
+impl Reason {
+    pub fn name(self) -> String {
+        to_json(&self).replace('"', "")
+    }
+}
+
 /// The tokens of a session since it began, and their cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TokenBill {
@@ -80,6 +86,9 @@ pub struct Session {
     /// It ended when the account had no room left for ended sessions, so it is kept only briefly.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_brief: bool,
+    /// That of its lease.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claim: Option<String>,
 }
 
 impl Session {

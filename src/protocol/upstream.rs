@@ -1,6 +1,7 @@
 //! What an edge can ask of an upstream's actor, and what that answers.
 
 use super::wire::{Message, Renewable};
+use crate::base::code::Code;
 use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -57,6 +58,9 @@ pub struct Acquire {
     /// It takes its account's own credential, and waits for that.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub sticky: bool,
+    /// It would rather be told that the upstream is [out of service](out_of_service) than wait for that to end.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_fallback: bool,
     /// Credentials that it must not get: their secret is not set, or it has tried them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub avoid: Vec<String>,
@@ -139,6 +143,15 @@ pub struct UpstreamGrant {
     /// What enforcing would have said, in shadow mode.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shadowed: Option<Refusal>,
+}
+
+/// For a request with a fallback, while the upstream is paused or a limit is spent for longer than `max_wait`.
+pub fn out_of_service(wait: Millis) -> Refusal {
+    Refusal::new(Code::UpstreamRateLimited, "The service behind this API is at its own limit.").wait(wait)
+}
+
+pub fn is_out_of_service(refusal: &Refusal) -> bool {
+    refusal.code == Code::UpstreamRateLimited
 }
 
 impl UpstreamReply {

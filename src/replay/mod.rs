@@ -4,11 +4,11 @@
 
 mod actor;
 mod customer;
-mod order;
+mod job;
+mod network;
 mod outcome;
 mod row;
 mod simulation;
-mod upstreams;
 
 use crate::policy::Policy;
 use row::{FIELDS, Row};
@@ -27,13 +27,13 @@ impl Replay {
         policy.shadow = false;
         policy.overview = false;
         policy.alerts = None;
-        Ok(Self(Simulation::new(policy, serde_json::from_str(names)?)))
+        Simulation::new(policy, serde_json::from_str(names)?).map(Self).map_err(|fault| JsError::new(&fault.0))
     }
 
     /// Takes the next rows, in order of time.
     pub fn feed(&mut self, rows: &[f64]) -> Result<(), JsError> {
         let mut rows = rows.as_chunks::<FIELDS>().0.iter();
-        rows.try_for_each(|fields| self.0.arrive(&Row::read(fields))).map_err(|fault| JsError::new(&fault.0))
+        rows.try_for_each(|fields| self.0.arrive(Row::read(fields))).map_err(|fault| JsError::new(&fault.0))
     }
 
     /// Lets all work end, and gives the outcome as JSON.

@@ -8,6 +8,7 @@ pub const FIELDS: usize = 15;
 /// The number of a text. 0 is none.
 pub type Name = usize;
 
+#[derive(Clone, Copy)]
 pub struct Row {
     pub time: Millis,
     pub account: Name,

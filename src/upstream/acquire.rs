@@ -92,8 +92,8 @@ impl Upstream {
             return Ok(Some(Refusal::new(Code::NoCapacity, "Nothing is available to serve this request.")));
         }
         let wait = self.window_wait(request, &options)?;
-        if wait > self.capacity.max_wait {
-            return Ok(Some(busy(wait)));
+        if wait > self.capacity.max_wait || self.should_fall_back(request)? {
+            return self.refusal(request, wait).map(Some);
         }
         let class = self.class(request, &found.usable);
         let has_place = class.is_none_or(|class| self.queue.has_place_for(&request.account, &class));
@@ -160,7 +160,12 @@ impl Upstream {
         let woken = self.woken.len();
         self.last_ticket += 1;
         self.queue.join(id, self.last_ticket, &request.account, request.weight);
-        let state = Phase::Queued { ticket: self.last_ticket, deadline: self.now() + self.capacity.max_wait };
+        let state = Phase::Queued {
+            ticket: self.last_ticket,
+            deadline: self.now() + self.capacity.max_wait,
+            joined: Some(self.now()),
+        };
+        self.pollers.add(acquire.edge, self.now());
         self.leases.insert(id, UpstreamLease::new(state, request, Some(acquire.edge)));
         self.file(id);
         self.offer_free_capacity()?;
@@ -188,6 +193,7 @@ fn request(acquire: &Acquire, capacity: &Capacity) -> Request {
         model: acquire.model.clone(),
         amounts: if acquire.output_is_guess { shrink(acquire.amounts, capacity) } else { acquire.amounts },
         sticky: acquire.sticky,
+        has_fallback: acquire.has_fallback,
         avoid: acquire.avoid.clone(),
     }
 }

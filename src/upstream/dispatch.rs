@@ -9,7 +9,7 @@ use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::lease::lifetime::{LEASE_LIFETIME, OFFER_LIFETIME};
-use crate::protocol::upstream::Patience;
+use crate::protocol::upstream::{Patience, out_of_service};
 use crate::storage::store::Stored;
 
 /// What came of looking at the head of a class.
@@ -72,7 +72,7 @@ impl Upstream {
             return Ok(Look::Moved);
         };
         // A deploy may have lowered a limit.
-        if too_large(&request.amounts, &capacity).is_some() && !self.policy.shadow {
+        if too_large(&request.amounts, &capacity).is_some() && !self.policy.shadow || self.should_fall_back(&request)? {
             return self.turn_away(id).map(|()| Look::Moved);
         }
         if self.queue.count_running_time(&request.account, self.service.grain()) {
@@ -155,7 +155,7 @@ impl Upstream {
         Ok(())
     }
 
-    fn turn_away(&mut self, id: LeaseId) -> Stored<()> {
+    pub(super) fn turn_away(&mut self, id: LeaseId) -> Stored<()> {
         self.take_waiter(id).map_or(Ok(()), |lease| self.refuse_waiter(id, lease))
     }
 
@@ -164,11 +164,11 @@ impl Upstream {
         self.take_queued(id)
     }
 
-    /// A silent edge is forgotten with its last waiter.
+    /// An edge is forgotten with its last waiter.
     fn take_queued(&mut self, id: LeaseId) -> Option<UpstreamLease> {
         let lease = self.leases.take(id)?;
         if let Some(edge) = lease.edge.filter(|edge| self.leases.index().waiters_of(*edge).next().is_none()) {
-            self.silent_edges.remove(&edge);
+            self.pollers.remove(edge, &mut self.records);
         }
         Some(lease)
     }
@@ -184,6 +184,21 @@ impl Upstream {
             self.leases.take(*oldest);
         }
         Ok(())
+    }
+
+    /// Whether it has a fallback, and each of its credentials is paused, or has a limit spent for too long to wait.
+    pub(super) fn should_fall_back(&mut self, request: &Request) -> Stored<bool> {
+        if !request.has_fallback || self.policy.shadow {
+            return Ok(false);
+        }
+        let capacity = self.capacity.clone();
+        let found = self.health.candidates(&request.applicant(&capacity.credentials, Patience::Queue), self.now());
+        let usable: Vec<_> = found.usable.iter().map(|name| (*name, Millis::ZERO)).collect();
+        Ok(usable.is_empty() || self.window_wait(request, &usable)? > capacity.max_wait)
+    }
+
+    pub(super) fn refusal(&mut self, request: &Request, wait: Millis) -> Stored<Refusal> {
+        Ok(if self.should_fall_back(request)? { out_of_service(wait) } else { busy(wait) })
     }
 
     /// Exact where only a window or a pause is in the way, and otherwise an estimate.

@@ -23,6 +23,8 @@ pub struct Request {
     pub amounts: Amounts,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub sticky: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_fallback: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub avoid: Vec<String>,
 }
@@ -69,6 +71,9 @@ pub enum Phase {
     Queued {
         ticket: u64,
         deadline: Millis,
+        /// Release 2 stored none.
+        #[serde(default)]
+        joined: Option<Millis>,
     },
     /// It has its slot and reservations, which go to the next waiter unless a poll collects them soon.
     Offered,

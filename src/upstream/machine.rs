@@ -40,6 +40,7 @@ impl Machine for Upstream {
         };
         upstream.outbox = Outbox::open(&policy, &upstream.records)?;
         upstream.adopt(capacity);
+        upstream.load_pollers()?;
         Ok(upstream)
     }
 
@@ -80,6 +81,7 @@ impl Machine for Upstream {
         while let Some((id, lease)) = self.leases.take_expired(now) {
             self.expire(id, lease)?;
         }
+        self.drop_dead_edges()?;
         self.time_out(now - TIMER_SLACK)?;
         self.offer_free_capacity()?;
         if self.time_out(now)? { self.offer_free_capacity() } else { Ok(()) }
@@ -91,7 +93,8 @@ impl Machine for Upstream {
         let health = Some(self.health.latest_end()).filter(|end| *end > self.now());
         let Some((deadline, _)) = self.leases.index().waiting.first() else { return health };
         let review = self.queue.next_review().map(|(time, _)| time);
-        [Some(*deadline), self.leases.next_expiry(), self.claims.until, review].into_iter().flatten().min()
+        let dead_edge = self.pollers.next_expiry().map(|(time, _)| time);
+        [Some(*deadline), self.leases.next_expiry(), self.claims.until, review, dead_edge].into_iter().flatten().min()
     }
 
     fn poll_time(reply: &UpstreamReply) -> Option<Millis> {
@@ -161,7 +164,7 @@ impl Upstream {
         self.capacity = Rc::new(named(capacity));
         self.queue = FairQueue::new(self.service.slot_rate(), self.now());
         self.claims = Claims::default();
-        self.silent_edges.clear();
+        self.pollers.forgive_silence();
         for id in self.leases.ids() {
             let Some((state, request)) = self.leases.get(id).map(|lease| (lease.state, lease.request.clone())) else {
                 continue;

@@ -10,6 +10,7 @@ mod lease;
 mod machine;
 mod model_names;
 mod poll;
+mod pollers;
 mod queue;
 mod report;
 mod service;
@@ -17,6 +18,6 @@ mod settle;
 mod size;
 mod state;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub use state::Upstream;

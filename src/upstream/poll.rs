@@ -1,7 +1,7 @@
 //! Grants on their way to an edge: one long poll serves all the waiters of an isolate.
 
-use super::dispatch::busy;
 use super::lease::{Phase, UpstreamLease};
+use super::pollers::Pollers;
 use super::state::Upstream;
 use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
@@ -13,12 +13,15 @@ use crate::window::amounts::Amounts;
 impl Upstream {
     pub(super) fn poll(&mut self, edge: LeaseId, received: &[LeaseId]) -> Stored<UpstreamReply> {
         received.iter().for_each(|id| self.mark_received(*id));
-        if self.silent_edges.remove(&edge) {
+        if self.pollers.hear(edge, &mut self.records) {
             self.waiters_of(edge).into_iter().for_each(|id| _ = self.file(id));
             self.offer_free_capacity()?;
         }
         let due: Vec<LeaseId> = self.leases.index().grants_of(edge).collect();
-        let grants: Vec<_> = due.into_iter().filter_map(|id| Some((id, self.give_grant(id)?))).collect();
+        let mut grants = Vec::new();
+        for id in due {
+            grants.extend(self.give_grant(id)?.map(|grant| (id, grant)));
+        }
         Ok(if grants.is_empty() { UpstreamReply::Waiting(RENEWAL_INTERVAL) } else { UpstreamReply::Grants(grants) })
     }
 
@@ -34,18 +37,37 @@ impl Upstream {
         }
     }
 
-    fn give_grant(&mut self, id: LeaseId) -> Option<Result<UpstreamGrant, Refusal>> {
-        let lease = self.leases.get(id)?;
+    fn give_grant(&mut self, id: LeaseId) -> Stored<Option<Result<UpstreamGrant, Refusal>>> {
+        let Some(lease) = self.leases.get(id) else { return Ok(None) };
         let now = self.now();
         if let Phase::Refused(until) = lease.state {
-            return Some(Err(busy(until - now)));
+            return Ok(Some(Err(self.refusal(&lease.request.clone(), until - now)?)));
         }
         let grant = UpstreamGrant { credential: lease.credential.clone(), ..UpstreamGrant::default() };
         self.leases.update(id, |lease| {
             lease.state = Phase::Running;
             lease.expires = now + LEASE_LIFETIME;
         });
-        Some(Ok(grant))
+        Ok(Some(Ok(grant)))
+    }
+
+    /// An edge that has stopped polling has died, and its waiters must not keep others out of the queue.
+    pub(super) fn drop_dead_edges(&mut self) -> Stored<()> {
+        while let Some((_, edge)) = self.pollers.next_expiry().filter(|(expiry, _)| *expiry <= self.now()) {
+            self.pollers.remove(edge, &mut self.records);
+            self.waiters_of(edge).into_iter().try_for_each(|id| self.turn_away(id))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn load_pollers(&mut self) -> Stored<()> {
+        let waiters = self.leases.ids().into_iter().filter_map(|id| self.leases.get(id));
+        let signs_of_life = waiters.filter_map(|lease| match lease.state {
+            Phase::Queued { joined, deadline, .. } => Some((lease.edge?, joined.unwrap_or(deadline))),
+            _ => None,
+        });
+        self.pollers = Pollers::load(signs_of_life, &self.records)?;
+        Ok(())
     }
 
     /// No poll came for an offer. The edge may have died, so its other waiters stand aside until it is heard from.
@@ -54,7 +76,7 @@ impl Upstream {
         if let Some(edge) = lease.edge {
             let others = self.waiters_of(edge);
             others.iter().for_each(|id| self.queue.file(*id, None, None));
-            self.silent_edges.extend(others.first().map(|_| edge));
+            self.pollers.mark_silent(edge);
         }
         self.refuse_waiter(id, lease)
     }

@@ -2,6 +2,7 @@
 
 use super::lease::UpstreamLeases;
 use super::model_names::ModelsInUse;
+use super::pollers::Pollers;
 use super::queue::classes::{ClassId, CredentialSet, Name};
 use super::queue::fair::FairQueue;
 use super::service::Service;
@@ -17,7 +18,7 @@ use crate::storage::records::Records;
 use crate::storage::table::Table;
 use crate::window::counters::Counters;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -64,8 +65,7 @@ pub struct Upstream {
     pub(super) claims: Claims,
     pub(super) last_ticket: u64,
     pub(super) model_names: ModelsInUse,
-    /// Edges that have let an offer lapse. Their waiters get no turn until they poll again.
-    pub(super) silent_edges: BTreeSet<LeaseId>,
+    pub(super) pollers: Pollers,
     pub(super) outbox: Outbox,
     /// When each credential that is being refused was told of. Loaded on first use.
     pub(super) told_refused: Option<BTreeMap<String, Millis>>,
@@ -88,7 +88,7 @@ impl Upstream {
             claims: Claims::default(),
             last_ticket: 0,
             model_names: ModelsInUse::default(),
-            silent_edges: BTreeSet::new(),
+            pollers: Pollers::default(),
             outbox: Outbox::default(),
             told_refused: None,
             woken: Vec::new(),

@@ -46,6 +46,7 @@ impl Account {
 
         let mut lease = self.empty_lease(admit, &caller)?;
         lease.unbilled = !effective.plan.prepaid;
+        lease.claim = (!policy.issuers.is_empty()).then(|| settings.claimed_plan.clone().unwrap_or_default());
         match self.reserve(&mut lease, admit, &effective, &caller) {
             Ok(near_limit) => grant.near_limit = near_limit || lease.pool.is_some() || lease.idempotency.is_some(),
             Err(Stop::Refused(refusal)) if policy.shadow => {
@@ -59,7 +60,7 @@ impl Account {
         self.note_model(&lease.model)?;
         let holds_money = !lease.held().is_zero();
         self.leases.insert(admit.lease, lease);
-        self.save_claim()?;
+        self.save_claim(&admit.caller)?;
         debug_assert!(!holds_money || self.leases.held() <= self.books().balance, "more is held than the balance");
         Ok(Reply::Admitted(grant))
     }
@@ -88,6 +89,9 @@ impl Account {
             session: None,
             shadow: false,
             unbilled: false,
+            claim: None,
+            dispatch: None,
+            is_pinned: false,
         })
     }
 
@@ -144,7 +148,7 @@ impl Account {
         Ok(near_limit)
     }
 
-    fn reserve_in(&mut self, rule: &Rule, amounts: Amounts) -> Stored<Reservation> {
+    pub(super) fn reserve_in(&mut self, rule: &Rule, amounts: Amounts) -> Stored<Reservation> {
         let count = rule.limit.count;
         let amount = if rule.refuses() { amounts.of(count) } else { 0 };
         let reservation = self.counters.reserve(&self.records, &rule.counter, count, rule.shape(), amount)?;
@@ -153,7 +157,7 @@ impl Account {
     }
 
     /// For a hold that takes the place of the lease's own. True if little would be left.
-    fn check_balance(&self, lease: &Lease, hold: Micros) -> Result<bool, Refusal> {
+    pub(super) fn check_balance(&self, lease: &Lease, hold: Micros) -> Result<bool, Refusal> {
         if lease.unbilled {
             return Ok(false);
         }
@@ -167,72 +171,10 @@ impl Account {
         let message = format!("This request needs ${hold}, and your balance is ${balance}{others}.");
         Err(Refusal::new(Code::InsufficientBalance, message))
     }
-
-    /// Moves a running job to another model, if that model's pool, limits and price let it start at once.
-    /// The request is still counted and charged once.
-    pub(in crate::account) fn move_lease(&mut self, id: LeaseId, demand: &Demand) -> Step {
-        let Some(mut lease) = self.leases.get(id).filter(|lease| lease.state == State::Running).cloned() else {
-            return Ok(Reply::Gone);
-        };
-        if lease.model == demand.model || lease.shadow {
-            return Ok(Reply::Done);
-        }
-        let policy = self.policy.clone();
-        let settings = self.settings()?;
-        let caller = self.caller_by_id(&lease.key)?;
-        let effective = self.effective_plan(&policy, &settings)?;
-        let slots_of = |pool: &Option<String>| effective.slots(pool.as_deref()?).map(|slots| &slots.pool.name);
-        if slots_of(&lease.pool) != slots_of(&demand.pool) {
-            self.check_free_slot(&effective, demand.pool.as_deref())?;
-        }
-        let part = Subkey { model: &demand.model, user: &demand.user };
-        let rules = rules(&effective, named(&policy, &demand.limits), &caller, part);
-        let amounts = amounts(demand, &effective, &rules);
-        check_size(amounts, demand, &effective, &rules)?;
-        self.check_balance(&lease, amounts.money)?;
-        let covers = |reservation: &Reservation, rule: &Rule| {
-            reservation.counter == rule.counter
-                && (reservation.amount >= amounts.of(reservation.count) || !rule.refuses())
-        };
-        let wanting: Vec<&Rule> =
-            rules.iter().filter(|rule| !lease.reservations.iter().any(|c| covers(c, rule))).collect();
-        for rule in wanting.iter().filter(|rule| rule.refuses()) {
-            let mut trial = self.counter(rule)?.clone();
-            if let Some(reservation) = lease.reservations.iter().find(|reservation| reservation.counter == rule.counter)
-            {
-                trial.give_back(reservation.at, reservation.amount);
-            }
-            let wait = trial.falls_to(rule.quota.room_level(amounts.of(rule.limit.count))) - self.now();
-            if !wait.is_zero() {
-                return Err(over_limit(rule, &demand.model, wait).into());
-            }
-        }
-
-        for mut reservation in std::mem::take(&mut lease.reservations) {
-            if rules.iter().any(|rule| covers(&reservation, rule)) {
-                lease.reservations.push(reservation);
-            } else if reservation.count != Count::Requests {
-                self.counters.adjust(&self.records, &mut reservation, 0)?;
-            }
-        }
-        for rule in wanting {
-            lease.reservations.push(self.reserve_in(rule, amounts)?);
-        }
-        lease.model = demand.model.clone();
-        lease.price = demand.price;
-        lease.pool = demand.pool.clone();
-        lease.tokens = amounts.tokens;
-        lease.hold = amounts.money;
-        lease.since = self.now();
-        // What it no longer holds lapses, and must not come back if the hold grows again.
-        lease.carried = lease.carried.min(lease.hold);
-        self.leases.update(id, |old| *old = lease);
-        Ok(Reply::Done)
-    }
 }
 
 /// What to reserve. An output that the request did not name shrinks to what the plan could ever hold.
-fn amounts(demand: &Demand, effective: &EffectivePlan, rules: &[Rule]) -> Amounts {
+pub(super) fn amounts(demand: &Demand, effective: &EffectivePlan, rules: &[Rule]) -> Amounts {
     let Demand { input, price, mut output, .. } = *demand;
     if demand.output_is_guess {
         let ceilings = rules.iter().filter(|rule| rule.refuses()).filter_map(|rule| match rule.limit.count {
@@ -248,7 +190,12 @@ fn amounts(demand: &Demand, effective: &EffectivePlan, rules: &[Rule]) -> Amount
 }
 
 /// Refuses what no amount of waiting would let in.
-fn check_size(amounts: Amounts, demand: &Demand, effective: &EffectivePlan, rules: &[Rule]) -> Result<(), Refusal> {
+pub(super) fn check_size(
+    amounts: Amounts,
+    demand: &Demand,
+    effective: &EffectivePlan,
+    rules: &[Rule],
+) -> Result<(), Refusal> {
     let too_large = |count: Count, limit: &str, most: u64| {
         let needed = count.describe(amounts.of(count));
         let most = count.describe(most);
@@ -269,7 +216,7 @@ fn check_size(amounts: Amounts, demand: &Demand, effective: &EffectivePlan, rule
     }
 }
 
-fn over_limit(rule: &Rule, model: &str, wait: Millis) -> Refusal {
+pub(super) fn over_limit(rule: &Rule, model: &str, wait: Millis) -> Refusal {
     let Rule { limit, quota, .. } = rule;
     let whose = match (limit.by, rule.per_key) {
         (Scope::User, _) => "This user's",

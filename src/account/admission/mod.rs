@@ -2,6 +2,7 @@
 
 pub mod admit;
 pub mod bounds;
+pub mod fallback;
 pub mod hard_retries;
 pub mod idempotency;
 pub mod queue;

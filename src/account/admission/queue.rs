@@ -2,15 +2,17 @@
 
 use crate::account::records::lease::{Occupancy, State};
 use crate::account::state::{Account, Step, Stop, suspended};
+use crate::account::token_callers::with_claim;
 use crate::base::code::Code;
 use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::lease::lifetime::{LEASE_LIFETIME, OFFER_LIFETIME, RENEWAL_INTERVAL};
 use crate::policy::plan::effective::{EffectivePlan, Slots};
+use crate::protocol::command::Dispatch;
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Where a new job would go.
 pub enum Place {
@@ -28,15 +30,11 @@ impl PoolLoad<'_> {
     }
 
     pub fn queued(&self) -> u64 {
-        self.0.iter().map(|pool| pool.waiting.len() as u64).sum()
+        self.0.iter().flat_map(|pool| pool.waiting.values()).map(|waiters| waiters.len() as u64).sum()
     }
 
     fn has_room(&self, slots: &Slots) -> bool {
         slots.count.is_none_or(|count| self.active() < count)
-    }
-
-    fn first_waiter(&self) -> Option<LeaseId> {
-        self.0.iter().filter_map(|pool| pool.waiting.first()).min().map(|(_, id)| *id)
     }
 
     /// Until a slot is free for one more job behind the whole queue, if every job takes the typical time.
@@ -104,22 +102,39 @@ impl Account {
 
     /// Runs after every change, so no slot is ever free while someone waits for it.
     pub(in crate::account) fn offer_free_slots(&mut self) -> Stored<()> {
-        let Some(settings) = self.settings.clone().filter(|_| self.leases.has_waiters()) else { return Ok(()) };
-        let policy = self.policy.clone();
         let now = self.now();
-        let effective = self.effective_plan(&policy, &settings)?;
-        for slots in policy.pools.iter().filter_map(|pool| effective.slots(&pool.name)) {
-            let next = |load: PoolLoad| load.first_waiter().filter(|_| load.has_room(&slots));
-            while let Some(id) = next(self.pool_load(&effective, &slots)) {
-                self.leases.update(id, |lease| {
-                    lease.state = State::Offered;
-                    lease.since = now;
-                    lease.expires = lease.expires.min(now + OFFER_LIFETIME);
-                });
-                self.woken.push(id);
-            }
+        while let Some(id) = self.next_for_a_slot()? {
+            self.leases.update(id, |lease| {
+                lease.state = State::Offered;
+                lease.since = now;
+                lease.expires = lease.expires.min(now + OFFER_LIFETIME);
+            });
+            self.woken.push(id);
         }
         Ok(())
+    }
+
+    /// The oldest waiter whose own plan has a slot free. Those whose plan has lost their pool are woken, to be told.
+    fn next_for_a_slot(&mut self) -> Stored<Option<LeaseId>> {
+        let Some(settings) = self.settings.clone().filter(|_| self.leases.has_waiters()) else { return Ok(None) };
+        let policy = self.policy.clone();
+        let heads = self.leases.pools().flat_map(|(pool, occupancy)| {
+            let heads = occupancy.waiting.iter().filter_map(|(claim, waiters)| Some((*waiters.first()?, claim)));
+            heads.map(move |(head, claim)| (head, (pool.to_string(), claim.clone())))
+        });
+        for ((_, id), (pool, claim)) in heads.collect::<BTreeMap<_, _>>() {
+            let settings = with_claim(&settings, claim.as_deref());
+            let effective = self.effective_plan(&policy, &settings)?;
+            match effective.slots(&pool).filter(|slots| slots.count != Some(0)) {
+                Some(slots) if self.pool_load(&effective, &slots).has_room(&slots) => return Ok(Some(id)),
+                Some(_) => {}
+                None => {
+                    let queues = self.leases.pools().filter(|(name, _)| *name == pool);
+                    self.woken.extend(queues.flat_map(|(_, it)| it.waiting.get(&claim)).flatten().map(|(_, id)| *id));
+                }
+            }
+        }
+        Ok(None)
     }
 
     pub(in crate::account) fn wait(&mut self, id: LeaseId) -> Step {
@@ -138,12 +153,13 @@ impl Account {
         let state = lease.state;
         let since = lease.since;
         let key = lease.key.clone();
+        let settings = self.settings_under(lease.claim.as_deref());
         let (State::Queued(_) | State::Offered, Some(pool)) = (state, lease.pool.clone()) else {
             return Ok(self.renew(id));
         };
         self.caller_by_id(&key)?;
         let policy = self.policy.clone();
-        let settings = self.settings()?;
+        let settings = settings?;
         if settings.suspended {
             return Err(suspended().into());
         }
@@ -180,9 +196,17 @@ impl Account {
         Reply::Done
     }
 
+    /// Renews it too. A late copy of an earlier word changes nothing.
+    pub(in crate::account) fn note_dispatch(&mut self, id: LeaseId, dispatch: Option<Dispatch>) -> Reply {
+        if self.leases.get(id).is_some_and(|lease| lease.dispatch < dispatch) {
+            self.leases.update(id, |lease| lease.dispatch = dispatch);
+        }
+        self.renew(id)
+    }
+
     /// After a change by an admin, each waiter and session is judged again.
     pub(in crate::account) fn wake_all(&mut self) {
-        let waiters = self.leases.pools().flat_map(|(_, pool)| &pool.waiting).map(|(_, id)| *id);
+        let waiters = self.leases.pools().flat_map(|(_, pool)| pool.waiting.values()).flatten().map(|(_, id)| *id);
         self.woken.extend(waiters.chain(self.leases.sessions()));
     }
 }

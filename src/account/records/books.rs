@@ -52,6 +52,8 @@ pub struct Payer<'a> {
     pub key: &'a str,
     pub model: &'a str,
     pub is_unbilled: bool,
+    /// That of its lease.
+    pub claim: Option<&'a str>,
 }
 
 impl Row for Totals {}

@@ -7,10 +7,10 @@ use crate::base::units::{Micros, Millis, Tokens};
 use crate::lease::lifetime::NEVER;
 use crate::lease::table::{Change, LeaseTable, Leased};
 use crate::policy::price::Price;
-use crate::protocol::command::{Bill, Idempotency};
+use crate::protocol::command::{Bill, Dispatch, Idempotency};
 use crate::window::counters::Reservation;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Lease {
@@ -44,7 +44,18 @@ pub struct Lease {
     /// Its plan was not prepaid, so its hold and its cost leave the balance alone.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unbilled: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claim: Claim,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dispatch: Option<Dispatch>,
+    /// It was refused its fallback and may yet be sent as it is, so a repeat of that command must not move it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_pinned: bool,
 }
+
+/// The plan that a token claimed for the account when a lease was admitted, or an empty name if it claimed none.
+/// Later tokens do not change it. `None` where the policy takes no tokens.
+pub type Claim = Option<String>;
 
 impl Lease {
     /// What it holds of the balance.
@@ -53,7 +64,7 @@ impl Lease {
     }
 
     pub fn payer(&self) -> Payer<'_> {
-        Payer { key: &self.key, model: &self.model, is_unbilled: self.unbilled }
+        Payer { key: &self.key, model: &self.model, is_unbilled: self.unbilled, claim: self.claim.as_deref() }
     }
 }
 
@@ -76,13 +87,13 @@ pub enum State {
 pub struct Occupancy {
     /// By start time.
     pub running: BTreeSet<(Millis, LeaseId)>,
-    /// By ticket.
-    pub waiting: BTreeSet<(u64, LeaseId)>,
+    /// By ticket, for each claim that waiters have.
+    pub waiting: BTreeMap<Claim, BTreeSet<(u64, LeaseId)>>,
 }
 
 #[derive(Default)]
 pub struct Index {
-    pools: HashMap<String, Occupancy>,
+    pools: BTreeMap<String, Occupancy>,
     sessions: BTreeSet<LeaseId>,
     /// Sessions that count, by key id.
     key_sessions: HashMap<String, u64>,
@@ -124,7 +135,7 @@ impl Leased for Lease {
         if let Some(pool) = &self.pool {
             let occupancy = index.pools.entry(pool.clone()).or_default();
             if let State::Queued(ticket) = self.state {
-                change.mark(&mut occupancy.waiting, (ticket, id));
+                change.mark(occupancy.waiting.entry(self.claim.clone()).or_default(), (ticket, id));
                 change.count(&mut index.waiters);
             } else {
                 change.mark(&mut occupancy.running, (self.since, id));

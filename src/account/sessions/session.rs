@@ -13,7 +13,7 @@ use crate::base::units::{Micros, Millis};
 use crate::base::usage::Usage;
 use crate::lease::lifetime::{LEASE_LIFETIME, NEVER, RENEWAL_INTERVAL};
 use crate::policy::plan::effective::EffectivePlan;
-use crate::protocol::command::{Admit, SessionCall, SocketEvent};
+use crate::protocol::command::{Admit, Dispatch, SessionCall, SocketEvent};
 use crate::protocol::session::{Reason, Session, SessionAsk, no_session};
 use crate::protocol::verdict::{Grant, Kept, Reply};
 use crate::storage::records::{END, PAGE_BYTES, Page};
@@ -67,6 +67,7 @@ impl Account {
             is_shadowed: lease.shadow,
             is_unbilled: lease.unbilled,
             is_brief: false,
+            claim: lease.claim.clone(),
         });
         let SessionAsk { duration, idle_timeout, direct, .. } = *ask;
         let size = ask.metadata.as_str().len();
@@ -124,7 +125,7 @@ impl Account {
                 self.set_clocks(id, Clocks { attempt: Some(attempt), ..clocks });
                 self.renew(id);
                 let policy = self.policy.clone();
-                let settings = self.settings()?;
+                let settings = self.settings_under(self.leases.get(id).and_then(|lease| lease.claim.as_deref()))?;
                 let effective = self.effective_plan(&policy, &settings)?;
                 let plan = Some(effective.plan.id.clone());
                 let weight = Some(effective.weight());
@@ -136,7 +137,7 @@ impl Account {
                 if let Some(session) = self.stored_session(id)? {
                     self.save_session(&Session { connected_at: Some(now), ..*session });
                 }
-                Ok(self.renew(id))
+                Ok(self.note_dispatch(id, Some(Dispatch::Sent)))
             }
             SocketEvent::Watch { quiet_for, idle_for } => {
                 clocks.last_activity = clocks.last_activity.max(idle_for.map(|span| now - span));

@@ -29,7 +29,12 @@ impl Account {
             session.used = Some(TokenBill { cost: total_cost, ..total });
             self.save_session(&session);
             session.model = self.counted_model(&session.model)?.into();
-            let payer = Payer { key: &session.key, model: &session.model, is_unbilled: session.is_unbilled };
+            let payer = Payer {
+                key: &session.key,
+                model: &session.model,
+                is_unbilled: session.is_unbilled,
+                claim: session.claim.as_deref(),
+            };
             self.book_use(payer, usage, cost, self.now())?;
             let is_limit_spent = self.count_session_use(&session, usage, cost)?;
             let is_balance_spent = session.ask.needs_balance
@@ -48,7 +53,7 @@ impl Account {
     fn count_session_use(&mut self, session: &Session, usage: Usage, cost: Micros) -> Stored<bool> {
         let policy = self.policy.clone();
         let (Some(sessions), Some(settings), Some(key)) =
-            (&policy.sessions, self.settings.clone(), self.holder(&session.key)?)
+            (&policy.sessions, self.settings_under(session.claim.as_deref()).ok(), self.holder(&session.key)?)
         else {
             return Ok(false);
         };

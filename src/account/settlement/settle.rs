@@ -12,7 +12,7 @@ use crate::base::usage::Usage;
 use crate::lease::lifetime::LATE_SETTLE;
 use crate::policy::limit::Count;
 use crate::policy::parse::node::Node;
-use crate::protocol::command::{Bill, Keep, Outcome};
+use crate::protocol::command::{Bill, Dispatch, Keep, Outcome};
 use crate::protocol::verdict::Reply;
 use crate::storage::store::Stored;
 use crate::window::amounts::Amounts;
@@ -83,6 +83,8 @@ impl Account {
         let at = lease.expires;
         self.woken.push(id);
         match lease.state {
+            // Its edge died while it waited for an upstream.
+            State::Running if lease.dispatch == Some(Dispatch::Waiting) => self.conclude(id, lease, &Outcome::Left),
             _ if lease.session.is_some() => self.expire_session(id, lease),
             State::Queued(_) | State::Offered => self.release(lease),
             State::Held(bill) => self.finish_job(id, &mut lease, Some(bill), at).map(drop),

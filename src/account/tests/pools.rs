@@ -89,7 +89,10 @@ fn a_fallback_moves_the_slot_the_tokens_and_the_hold_and_counts_one_request() {
     let mut rig = Rig::new(POLICY);
     let lease = rig.admit(costing("image", 60, 50)).unwrap();
     for _ in 0..2 {
-        assert!(matches!(rig.ask(Command::Move { lease, demand: costing("spare", 70, 80) }), Reply::Done));
+        assert!(matches!(
+            rig.ask(Command::Move { lease, demand: costing("spare", 70, 80), is_unsent: false }),
+            Reply::Done
+        ));
     }
     let report = rig.report("");
     let (pools, limits) = (&report["usage"]["pools"], &report["usage"]["limits"]);
@@ -101,7 +104,7 @@ fn a_fallback_moves_the_slot_the_tokens_and_the_hold_and_counts_one_request() {
     );
     rig.settle(lease, done(70, 0));
     assert_eq!((rig.report("/balance"), rig.usage_rows()[0]["model"].clone()), (json!(0.2), json!("spare")));
-    assert!(matches!(rig.ask(Command::Move { lease, demand: job("image") }), Reply::Gone));
+    assert!(matches!(rig.ask(Command::Move { lease, demand: job("image"), is_unsent: false }), Reply::Gone));
 }
 
 #[test]
@@ -119,8 +122,8 @@ fn a_fallback_that_cannot_start_at_once_changes_nothing() {
         (in_place(1, 81), Code::RateLimitExceeded),
         (Demand { limits: Vec::new(), ..in_place(1, 91) }, Code::InsufficientBalance),
     ] {
-        assert_eq!(refusal(rig.ask(Command::Move { lease, demand })).code, code);
+        assert_eq!(refusal(rig.ask(Command::Move { lease, demand, is_unsent: false })).code, code);
         assert_eq!(rig.report(""), before);
     }
-    assert!(matches!(rig.ask(Command::Move { lease, demand: in_place(50, 80) }), Reply::Done));
+    assert!(matches!(rig.ask(Command::Move { lease, demand: in_place(50, 80), is_unsent: false }), Reply::Done));
 }

@@ -98,7 +98,7 @@ fn deleting_keeps_only_the_ids_of_credits() {
     assert_eq!((&report["balance"], &report["keys"]), (&json!(0), &json!([])));
     rig.restart();
     assert_eq!(data(rig.credit("paid", "purchase", 5.0))["applied"], false);
-    assert!(matches!(rig.ask(Command::Renew { lease }), Reply::Gone));
+    assert!(matches!(rig.ask(Command::Renew { lease, dispatch: None }), Reply::Gone));
     assert_eq!((rig.admit(under(&["rpm"])).unwrap_err().code, rig.usage_rows()), (Code::InvalidApiKey, json!([])));
 }
 

@@ -4,7 +4,7 @@ use super::credentials::{hash, presented};
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::edge::http::request::Request;
-use crate::edge::rpc::stub::DirectoryStub;
+use crate::edge::rpc::DirectoryStub;
 use crate::edge::throttle::{pace::Pace, too_many_calls};
 use crate::host;
 use crate::protocol::directory::Query;

@@ -13,13 +13,14 @@ pub use caller::Caller;
 
 use super::http::request::Request;
 use super::http::response::{Handled, Rejection};
-use super::rpc::stub::{AccountStub, Unreachable};
+use super::rpc::AccountStub;
 use super::throttle::{self, Purpose};
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::host;
 use crate::protocol::command::Command;
 use crate::protocol::verdict::{Answer, Reply};
+use crate::request::world::Unreachable;
 use caller::Proof;
 use credentials::{has_any, hash, is_importable, presented};
 use jwt::Holder;
@@ -75,9 +76,8 @@ pub async fn inquire(request: &Rc<Request>, caller: &Caller, purpose: Purpose, c
 }
 
 async fn ask(request: &Rc<Request>, caller: &Caller, command: &Command) -> Result<Answer, Unreachable> {
-    let account = AccountStub::new(request, &caller.account);
-    let answer = account.ask(command).await?;
-    listing::list_if_new(&account, &answer).await;
+    let answer = AccountStub::new(request, &caller.account).ask(command).await?;
+    listing::list_if_new(request, &caller.account, &answer).await;
     throttle::note_key(caller, &answer);
     Ok(answer)
 }

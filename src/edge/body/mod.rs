@@ -70,6 +70,11 @@ impl Body {
         Refusal::new(Code::NoCapacity, message).wait(Millis::seconds(10))
     }
 
+    /// False once it has had to make way for other bodies.
+    pub fn is_kept(&self) -> bool {
+        self.allocation.chunks(|_| ()).is_some()
+    }
+
     /// What to send, with `splices` applied.
     pub fn pieces(&self, splices: &[Splice]) -> Result<Array, Refusal> {
         self.effort.take().into_iter().for_each(Effort::was_useful);

@@ -11,6 +11,7 @@ use crate::edge::auth::{self, Caller};
 use crate::edge::http::request::Request;
 use crate::edge::throttle::{self, Effort};
 use crate::host::{self, race};
+use crate::protocol::principal::sharing_name;
 use js_sys::Uint8Array;
 use std::rc::Rc;
 use wasm_bindgen::JsCast;
@@ -92,7 +93,7 @@ fn broke_off() -> Refusal {
 impl Sender<'_> {
     fn allocate(self, request: &Request, kind: Kind, most: usize) -> Result<Allocation, Refusal> {
         let holder = match self {
-            Self::Caller(caller) => auth::guest::sharing_name(&caller.account),
+            Self::Caller(caller) => sharing_name(&caller.account),
             Self::Admin => "",
             Self::Webhook => &request.id,
         };

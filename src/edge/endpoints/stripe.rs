@@ -10,7 +10,7 @@ use crate::base::units::{Micros, Millis};
 use crate::edge::body::{Body, upload::Sender};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response};
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::policy::stripe::Stripe;
 use crate::protocol::command::Admin;
 use crate::protocol::directory::Query;

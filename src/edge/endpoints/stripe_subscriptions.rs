@@ -4,7 +4,7 @@ use super::admin::account_call::{ask, check_exists};
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::edge::http::request::Request;
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::protocol::command::Admin;
 use crate::protocol::directory::Query;
 use crate::protocol::subscription::Subscription;

@@ -1,12 +1,13 @@
 //! One request, as the client sent it. Nothing here changes while it is served, but the log line, which nobody reads.
 
 use super::headers::Headers;
-use super::log::Log;
+use crate::base::json::to_json;
 use crate::base::units::Millis;
 use crate::edge::config::Config;
 use crate::host;
 use crate::host::io::Client;
 use crate::overview;
+use crate::request::log::Log;
 use std::net::IpAddr;
 use std::rc::Rc;
 use wasm_bindgen::JsValue;
@@ -100,11 +101,11 @@ pub fn request_id(now: Millis) -> String {
 impl Drop for Request {
     fn drop(&mut self) {
         let now = host::now();
+        let line = self.log.finish(&self.id, &self.method, self.started, now);
         if self.config.policy.overview {
-            self.log.count_in_overview(now);
+            overview::requests::count_request(&line, now);
             overview::report(&self.config.directory, now).iter().for_each(|report| self.client.wait_until(report));
         }
-        let line = self.log.finish(&self.id, &self.method, self.started, now);
-        host::log_request(&line, &self.config.analytics);
+        host::log_request(&to_json(&line), &self.config.analytics);
     }
 }

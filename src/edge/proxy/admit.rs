@@ -5,22 +5,20 @@ use crate::base::json::to_json;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::edge::auth::{self, Caller};
-use crate::edge::http::log::Verdict;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Lookup, Rejection};
-use crate::edge::rpc::lease::Lease;
-use crate::edge::rpc::stub::{AccountStub, Unreachable};
-use crate::edge::throttle::{self, Admitted, refusal_cache};
+use crate::edge::rpc::AccountStub;
+use crate::edge::throttle::{self, RequestKind, refusal_cache};
 use crate::host;
-use crate::protocol::command::{Admit, Command, Demand, Fingerprint, Idempotency, Outcome};
+use crate::protocol::command::{Admit, Command, Demand, Fingerprint, Idempotency};
 use crate::protocol::session::SessionAsk;
-use crate::protocol::verdict::{Answer, Grant, Kept, QuotaStatus, Reply};
-use crate::protocol::wire::Urgency;
+use crate::protocol::verdict::{Answer, Kept, QuotaStatus, Reply};
+use crate::request::life;
+use crate::request::log::Verdict;
+use crate::request::reservation::Admitted;
 use sha2::{Digest, Sha256};
 use std::rc::Rc;
 
-/// An id is stale when the two clocks disagree, or the actor has restarted since a later one.
-const MAX_TRIES: usize = 5;
 /// Refusals that the edge has repeated by itself are reported together, after this long.
 const REPEATS_TOLD_AFTER: Millis = Millis(500);
 
@@ -36,7 +34,7 @@ pub struct Application {
 
 #[allow(clippy::large_enum_variant, reason = "the large one is the usual one, and a box would cost each request")]
 pub enum Admission {
-    Granted(Lease<Command>, Grant, Admitted),
+    Granted(Admitted, RequestKind),
     Replay(Kept),
     /// The actor cannot be reached, and the policy says to go on without it.
     Unmetered,
@@ -79,12 +77,15 @@ pub async fn admit(
         throttle::count_admit(&caller.account);
     }
 
-    let account = AccountStub::new(request, &caller.account);
-    let answer = match ask(&account, &mut admit).await {
+    let answer = match life::admit(request, &caller.account, &mut admit).await {
         Ok(answer) => answer,
-        Err(failure) => return Ok((Box::pin(without_account(&account, caller, &admit, failure)).await?, None)),
+        Err(failure) if !auth::may_go_unmetered(request, caller, failure) => return Err(failure.into()),
+        Err(_) => {
+            request.log.verdict(Verdict::Unmetered);
+            return Ok((Admission::Unmetered, None));
+        }
     };
-    auth::listing::list_if_new(&account, &answer).await;
+    auth::listing::list_if_new(request, &caller.account, &answer).await;
     throttle::after_admit(caller, &admit, &answer, host::now()).map_err(Rejection::last_word)?;
     let Answer { reply, quota_status, .. } = answer;
     let admission = match reply {
@@ -93,7 +94,7 @@ pub async fn admit(
                 Some(refusal) => request.log.would_refuse(refusal),
                 None => request.log.verdict(Verdict::Admitted),
             }
-            Admission::Granted(Lease::new(account, admit.lease, asked_at), grant, Admitted::of(&admit))
+            Admission::Granted(Admitted { lease: admit.lease, since: asked_at, grant }, RequestKind::of(&admit))
         }
         Reply::Replay(kept) => {
             request.log.verdict(Verdict::Replayed);
@@ -109,37 +110,6 @@ pub async fn admit(
         }
     };
     Ok((admission, quota_status.map(Rc::new)))
-}
-
-async fn ask(account: &AccountStub, admit: &mut Box<Admit>) -> Result<Answer, Unreachable> {
-    for _ in 1..MAX_TRIES {
-        match account.ask(&Command::Admit(admit.clone())).await? {
-            Answer { reply: Reply::Stale(time), .. } => admit.lease = host::new_id(time),
-            Answer { reply: Reply::Undefined, .. } => {
-                admit.definitions = Some(account.request.config.policy.definitions())
-            }
-            answer => return Ok(answer),
-        }
-    }
-    account.ask(&Command::Admit(admit.clone())).await
-}
-
-async fn without_account(
-    account: &AccountStub,
-    caller: &Caller,
-    admit: &Admit,
-    failure: Unreachable,
-) -> Handled<Admission> {
-    // The admit may have been applied, or may yet be. An overloaded actor has turned it away, and needs no more calls.
-    if failure != Unreachable::Overloaded {
-        let leave = Command::settle(admit.lease, Outcome::Left);
-        account.deliver(&leave, Urgency::Unhurried).await;
-    }
-    if !auth::may_go_unmetered(&account.request, caller, failure) {
-        return Err(failure.into());
-    }
-    account.request.log.verdict(Verdict::Unmetered);
-    Ok(Admission::Unmetered)
 }
 
 /// So that the account's record of refusals counts them all.

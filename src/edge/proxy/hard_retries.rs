@@ -3,7 +3,7 @@
 use crate::base::refusal::Refusal;
 use crate::edge::auth::Caller;
 use crate::edge::http::request::Request;
-use crate::edge::rpc::stub::AccountStub;
+use crate::edge::rpc::AccountStub;
 use crate::policy::hard_retries::HARD_RETRIES;
 use crate::protocol::command::{Command, Fingerprint};
 use lru::LruCache;

@@ -7,24 +7,36 @@ use crate::edge::auth::Caller;
 use crate::edge::body::{Body, upload::Sender};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Lookup, Rejection};
-use crate::host::{self, race};
 use crate::meter::{Expect, Inspection, Operation, Quote, RequestParts};
 use crate::policy::model::Choice;
 use crate::policy::route::Route;
 use crate::protocol::command::{Demand, Idempotency};
+use crate::request::job::Terms;
 use std::rc::Rc;
 
 /// A request that has passed every check of the edge's own.
-pub struct Order<'a> {
+pub struct ParsedRequest<'a> {
     pub route: &'a Route,
     /// Without its body, which [`Self::parts`] adds.
     head: RequestParts<'a>,
     /// `None` for GET and HEAD.
     pub payload: Option<Payload>,
+    pub priced: Priced<'a>,
+    pub idempotency: Option<Idempotency>,
+}
+
+/// What it needs under one model.
+pub struct Priced<'a> {
     pub model: Choice<'a>,
     pub quote: Rc<Quote>,
     pub demand: Demand,
-    pub idempotency: Option<Idempotency>,
+}
+
+impl<'a> Priced<'a> {
+    pub fn new(parts: &RequestParts, model: Choice<'a>, quote: Quote, user: &str) -> Self {
+        let demand = Demand { user: user.into(), ..quote.demand(parts, &model) };
+        Self { model, quote: Rc::new(quote), demand }
+    }
 }
 
 pub struct Payload {
@@ -37,7 +49,7 @@ pub async fn inspect<'a>(
     caller: &mut Caller,
     route: &'a Route,
     path: &'a str,
-) -> Handled<Order<'a>> {
+) -> Handled<ParsedRequest<'a>> {
     let policy = &request.config.policy;
     let operation = Operation::of(&request.method, path);
     let payload = if request.is_read() { None } else { Some(read_payload(request, caller, route, operation).await?) };
@@ -51,8 +63,8 @@ pub async fn inspect<'a>(
     let body = payload.as_ref().map(|payload| &payload.body);
     let idempotency = if route.idempotent { idempotency::of_body(request, caller, path, body) } else { Ok(None) };
     let idempotency = idempotency.map_err(|refusal| rejected_for(&model, refusal))?;
-    let demand = Demand { user: caller.user.clone(), ..quote.demand(&parts, &model) };
-    Ok(Order { route, head, payload, model, quote: Rc::new(quote), demand, idempotency })
+    let priced = Priced::new(&parts, model, quote, &caller.user);
+    Ok(ParsedRequest { route, head, payload, priced, idempotency })
 }
 
 async fn read_payload(
@@ -72,7 +84,7 @@ pub fn rejected_for(model: &Choice, refusal: Refusal) -> Box<Rejection> {
     Rejection::new(refusal, Lookup::Pending { model: model.name.clone() })
 }
 
-impl Order<'_> {
+impl<'a> ParsedRequest<'a> {
     pub fn inspection(&self) -> Option<&Inspection> {
         self.payload.as_ref().map(|payload| &payload.inspection)
     }
@@ -81,25 +93,23 @@ impl Order<'_> {
         self.payload.as_ref().map(|payload| &payload.body)
     }
 
-    /// Waits in a queue, unless the client leaves, the body has to give way or `lost` ends.
-    pub async fn queue<T>(
-        &self,
-        request: &Request,
-        turn: impl Future<Output = Result<T, Refusal>>,
-        lost: impl Future<Output = Refusal>,
-    ) -> Result<T, Refusal> {
-        let left = async {
-            request.hang_up().await;
-            request.log.note("the client left the queue");
-            Refusal::unavailable()
-        };
-        let put_out = host::unless_brief(async {
-            match self.body() {
-                Some(body) => race(body.queued(request), lost).await,
-                None => lost.await,
-            }
-        });
-        race(async { Err(race(left, put_out).await) }, turn).await
+    pub fn terms<'t>(&'t self, priced: &'t Priced) -> Terms<'t> {
+        Terms {
+            demand: &priced.demand,
+            targets: priced.model.upstreams(&self.route.upstreams),
+            sticky: self.route.sticky,
+            hang_up: priced.quote.hang_up,
+            timeout: self.route.timeout,
+            has_fallback: self.fallback_name().is_some(),
+            idempotency_key: self.idempotency.as_ref().map(|idempotency| idempotency.key.as_str()),
+            session: None,
+        }
+    }
+
+    /// Only where the request has a place for another model's name.
+    pub fn fallback_name(&self) -> Option<&'a str> {
+        let name = self.priced.model.entry?.fallback.as_deref()?;
+        (self.payload.is_some() && self.parts().can_rename()).then_some(name)
     }
 
     pub fn application(&self, request: &Request, caller: &Caller) -> Application {
@@ -108,7 +118,7 @@ impl Order<'_> {
         let fingerprint = hard_retries::fingerprint(request, caller, self.head.path, hash_body);
         Application {
             route,
-            demand: self.demand.clone(),
+            demand: self.priced.demand.clone(),
             idempotency: self.idempotency.clone(),
             session: None,
             fingerprint,

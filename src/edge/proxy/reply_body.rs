@@ -1,19 +1,22 @@
 //! The body of the origin's reply on its way through: decoded, metered, and recorded for a repeat.
 
-use super::hang_up::Awaited;
 use super::idempotency::Recording;
-use super::ticket::Ticket;
-use crate::base::units::{Micros, Millis};
 use crate::base::usage::Usage;
 use crate::edge::http::headers::Headers;
+use crate::edge::http::request::Request;
 use crate::edge::upstream::call::UpstreamCall;
 use crate::edge::upstream::head::ReplyHead;
-use crate::edge::upstream::placement::Placement;
 use crate::edge::upstream::redact::Redactor;
+use crate::edge::world::Reservation;
 use crate::host::io::{self, ResponseStream, Tee};
-use crate::meter::{Ending, Inflater, ReplyMeter};
-use crate::protocol::command::{Bill, Outcome};
+use crate::meter::{Charge, Ending, Inflater, Quote, ReplyMeter};
+use crate::policy::Policy;
+use crate::request::departure::Awaited;
+use crate::request::job::{Metered, ReplyTerms};
+use crate::request::life::End;
+use crate::request::placement::Endpoint;
 use js_sys::Uint8Array;
+use std::rc::Rc;
 
 /// What is read at once may inflate a thousandfold.
 const PACKED_BUFFER: usize = 2 << 10;
@@ -44,38 +47,44 @@ pub struct ReplyBody {
     inflater: Option<Inflater>,
     meter: Option<ReplyMeter>,
     recording: Option<Recording>,
-    is_success: bool,
-    cost: Option<Micros>,
-    hold: Option<Millis>,
+    terms: ReplyTerms,
+    policy: Rc<Policy>,
+    quote: Rc<Quote>,
+    /// The client has been given some of it.
+    pub has_begun: bool,
 }
 
 impl ReplyBody {
     /// With the headers for the client.
-    pub fn new(ticket: &Ticket, placement: &Placement, origin: UpstreamCall, head: &ReplyHead) -> (Self, Headers) {
-        let request = &ticket.request;
+    pub fn new(
+        reservation: &Reservation,
+        quote: &Rc<Quote>,
+        endpoint: &Endpoint,
+        origin: UpstreamCall,
+        head: &ReplyHead,
+    ) -> (Self, Headers) {
+        let request: &Request = &reservation.world;
         let encoding = head.headers.get("content-encoding");
         let content_type = head.headers.get("content-type");
         // The runtime decodes these two as they are read, in this spelling only.
         let is_decoded = matches!(encoding, Some("gzip" | "br"));
         let inflater = encoding.filter(|_| !is_decoded).and_then(Inflater::for_encoding);
-        let mut headers = head.passed_on(request, placement, is_decoded || inflater.is_some());
+        let mut headers = head.passed_on(request, endpoint, is_decoded || inflater.is_some());
         if let Some(length) = head.headers.content_length().filter(|_| request.method == "HEAD" && encoding.is_none()) {
             headers.add_shown("content-length", length);
         }
 
-        let is_success = head.status < 300;
+        let terms = head.terms(request, endpoint);
         let kind = content_type.unwrap_or_default().to_ascii_lowercase();
         let is_stream = kind.contains("event-stream") || kind.contains("ndjson");
-        let is_kept = ticket.idempotency_key.is_some() && is_success && !is_stream;
-        ticket.departure.is_recorded.set(is_kept);
+        let is_kept = reservation.departure.is_recorded.get() && terms.is_success && !is_stream;
+        reservation.departure.is_recorded.set(is_kept);
         let has_body = request.method != "HEAD" && !matches!(head.status, 204 | 205 | 304);
-        let (cost, hold) = head.instructions(request, placement);
-        ticket.is_priced_by_origin.set(cost.is_some());
         let body = Self {
             origin,
             start: None,
             is_text: is_stream || kind.contains("json"),
-            redactor: placement.secret.as_deref().map(Redactor::new),
+            redactor: endpoint.secret.as_deref().map(Redactor::new),
             has_quoted_credential: false,
             expected: if has_body { head.headers.content_length().filter(|_| !is_decoded) } else { Some(0) },
             buffer: match inflater {
@@ -83,16 +92,15 @@ impl ReplyBody {
                 None if is_stream => EVENT_BUFFER,
                 None => BUFFER,
             },
-            may_change: inflater.is_some() || ticket.quote.drops_usage_chunk(),
+            may_change: inflater.is_some() || quote.drops_usage_chunk(),
             is_bare_stream: is_stream && encoding.is_none() && head.headers.content_length().is_none(),
             inflater,
-            meter: is_success.then(|| ticket.quote.meter(content_type, head.headers.content_length())).flatten(),
-            recording: is_kept
-                .then(|| Recording::new(request, &ticket.caller.account, head.status, &headers))
-                .flatten(),
-            is_success,
-            cost,
-            hold,
+            meter: terms.is_success.then(|| quote.meter(content_type, head.headers.content_length())).flatten(),
+            recording: is_kept.then(|| Recording::new(request, &reservation.account, head.status, &headers)).flatten(),
+            terms,
+            policy: request.config.policy.clone(),
+            quote: quote.clone(),
+            has_begun: false,
         };
         (body, headers)
     }
@@ -112,7 +120,8 @@ impl ReplyBody {
     /// Enough to tell whether the reply is an error: its first event, or the first few KB. It is passed on later.
     pub async fn read_start(&mut self) -> Result<Vec<u8>, Broken> {
         let mut start = Vec::new();
-        while self.origin.is_open && start.len() < LONGEST_START && !(self.is_success && has_first_event(&start)) {
+        while self.origin.is_open && start.len() < LONGEST_START && !(self.terms.is_success && has_first_event(&start))
+        {
             start.extend(self.read().await?.iter().flat_map(Uint8Array::to_vec));
         }
         self.start = (!start.is_empty()).then(|| start[..].into());
@@ -141,7 +150,7 @@ impl ReplyBody {
     /// Leaves the rest of a stream to the runtime, if none of it is to be changed and its bill holds no surprise.
     pub fn tee(&self, stream: &ResponseStream) -> Option<Tee> {
         let is_untouched = self.is_bare_stream && !self.may_change && self.redactor.is_none();
-        let is_routine = self.is_success && self.cost.is_none() && self.hold.is_none();
+        let is_routine = self.terms.is_success && self.terms.cost.is_none() && self.terms.hold.is_none();
         (is_untouched && is_routine && !self.looks_finished()).then(|| stream.tee(&self.origin.exchange))?
     }
 
@@ -167,7 +176,7 @@ impl ReplyBody {
             self.buffer = if is_small { SMALL_EVENT_BUFFER } else { EVENT_BUFFER };
         }
         let is_end = chunk.is_none() || self.expected == Some(0);
-        let may_quote_credential = self.redactor.is_some() && (!self.is_success || self.is_text);
+        let may_quote_credential = self.redactor.is_some() && (!self.terms.is_success || self.is_text);
         if may_quote_credential || self.inflater.is_some() || self.meter.as_ref().is_some_and(|meter| !meter.is_idle())
         {
             let bytes = chunk.as_ref().map(Uint8Array::to_vec).unwrap_or_default();
@@ -206,7 +215,7 @@ impl ReplyBody {
             bytes.extend(held_back);
         }
         if let Some(redactor) = &mut self.redactor
-            && (!self.is_success || redactor.has_met_error(&bytes))
+            && (!self.terms.is_success || redactor.has_met_error(&bytes))
         {
             self.has_quoted_credential |= redactor.filter(&mut bytes, is_end);
             is_changed = true;
@@ -216,36 +225,40 @@ impl ReplyBody {
 
     pub fn awaited(&self) -> Awaited {
         match &self.meter {
-            _ if !self.is_success => Awaited::Nothing,
+            _ if !self.terms.is_success => Awaited::Nothing,
             Some(meter) if meter.awaits_only_usage() => Awaited::Usage,
             Some(meter) if !meter.awaits_usage() => Awaited::Nothing,
             _ => Awaited::Answer,
         }
     }
 
-    /// For a reply that the origin broke off.
-    pub fn failure(&self, ticket: &Ticket) -> Outcome {
-        Outcome::Failed(self.meter.as_ref().map(|meter| ticket.quote.tokens_seen(meter)).unwrap_or_default())
+    /// Settles the request. A reply that is not whole is stopped before its slot is freed.
+    pub async fn finish(&mut self, reservation: &Reservation, end: End) {
+        let mut kept = None;
+        if end == End::Whole {
+            kept = self.recording.take().and_then(Recording::finish);
+        } else {
+            self.origin.hang_up();
+        }
+        reservation.finish(self, end, kept).await;
+    }
+}
+
+impl Metered for ReplyBody {
+    fn terms(&self) -> ReplyTerms {
+        self.terms
     }
 
-    /// For any other.
-    pub fn outcome(&self, ticket: &Ticket, ending: Ending) -> Outcome {
-        if !self.is_success {
-            return Outcome::Failed(Usage::default());
-        }
-        match ticket.outcome(self.meter.as_ref(), ending) {
-            Outcome::Done(bill) => {
-                let bill = Bill { cost: self.cost.or(bill.cost), ..bill };
-                self.hold.map_or(Outcome::Done(bill), |span| Outcome::Held(bill, span))
-            }
-            failed => failed,
-        }
+    fn charge(&self, ending: Ending) -> Option<Charge> {
+        self.quote.charge(&self.policy, self.meter.as_ref(), ending)
     }
 
-    pub async fn succeed(&mut self, ticket: &Ticket) {
-        if !ticket.is_settled() {
-            ticket.settle(self.outcome(ticket, Ending::Whole), self.recording.take().and_then(Recording::finish)).await;
-        }
+    fn tokens_seen(&self) -> Usage {
+        self.meter.as_ref().map(|meter| self.quote.tokens_seen(meter)).unwrap_or_default()
+    }
+
+    fn will_run_again(&self) -> bool {
+        self.is_recorded() && !self.has_begun
     }
 }
 

@@ -192,11 +192,11 @@ pub fn after_admit(caller: &Caller, admit: &Admit, answer: &Answer, now: Millis)
     }
 }
 
-/// An admitted request, which is a free call after all if a queue or an upstream turns it away.
+/// Of an admitted request, which is a free call after all if a queue or an upstream turns it away.
 #[derive(Clone, Copy)]
-pub struct Admitted(Likeness);
+pub struct RequestKind(Likeness);
 
-impl Admitted {
+impl RequestKind {
     pub fn of(admit: &Admit) -> Self {
         Self(MEMORY.with_borrow(|memory| memory.kinds.likeness(admit, "")))
     }

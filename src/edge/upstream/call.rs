@@ -1,18 +1,20 @@
 //! What an upstream is sent.
 
-use super::head::{Fault, ReplyHead};
-use super::placement::Placement;
+use super::head::ReplyHead;
 use crate::base::id::LeaseId;
 use crate::edge::auth::credentials::{KEY_HEADERS, presented};
 use crate::edge::auth::end_user;
 use crate::edge::auth::signer::{KEY_PREFIX, TOKEN_PREFIX};
-use crate::edge::destination::Destination;
 use crate::edge::http::headers::Headers;
 use crate::edge::http::request::Request;
 use crate::host::{self, io::OriginCall};
 use crate::policy::path;
 use crate::protocol::principal::is_key_id;
+use crate::request::destination::Destination;
+use crate::request::job::Fault;
+use crate::request::placement::Endpoint;
 use js_sys::Array;
+use wasm_bindgen::JsValue;
 
 /// Besides keys: what weir sets itself, and what would let the origin take a request for another route.
 const WITHHELD: [&str; 10] = [
@@ -52,21 +54,21 @@ fn is_private(name: &str) -> bool {
         || name.starts_with("cf-")
 }
 
-pub fn request_headers(request: &Request, placement: &Placement, identity: &Identity) -> Headers {
-    let upstream = &placement.destination.upstream;
+pub fn request_headers(request: &Request, endpoint: &Endpoint, identity: &Identity) -> Headers {
+    let upstream = &endpoint.destination.upstream;
     let is_withheld = |name: &str| {
         KEY_HEADERS.contains(&name)
             || WITHHELD.contains(&name)
             || name.starts_with("sec-websocket-")
             || name == upstream.token_header
-            || placement.secret.is_some() && CHOOSE_AN_ACCOUNT.contains(&name)
+            || endpoint.secret.is_some() && CHOOSE_AN_ACCOUNT.contains(&name)
             || upstream.third_party && is_private(name)
             || name == end_user::HEADER && !is_key_id(identity.key_id)
     };
     let mut headers: Headers = request.headers.end_to_end().filter(|(name, _)| !is_withheld(name)).collect();
     // Compression would hold a stream's events back, and weir must read the reply anyway.
     headers.add("accept-encoding", "identity");
-    if let Some(secret) = &placement.secret {
+    if let Some(secret) = &endpoint.secret {
         let scheme = if upstream.token_header == "authorization" { "Bearer " } else { "" };
         headers.add_shown(&upstream.token_header, format_args!("{scheme}{secret}"));
     }
@@ -96,20 +98,21 @@ pub fn query(request: &Request, query: &str, dropped: &[&str]) -> String {
 
 pub fn send(
     request: &Request,
-    placement: &Placement,
+    endpoint: &Endpoint,
     path: &str,
     query: &str,
     headers: &Headers,
     body: Option<Array>,
 ) -> UpstreamCall {
-    let Destination { upstream, url, service, .. } = &*placement.destination;
-    if request.config.destinations.len() > 1 || !placement.is_plain() {
-        request.log.upstream(&upstream.name);
-        request.log.attempt();
+    let Destination { upstream, url, .. } = &*endpoint.destination;
+    if request.config.destinations.len() > 1 || !endpoint.is_plain() {
+        request.log.attempt(&upstream.name);
     }
     let path = upstream.strip_prefix.as_deref().and_then(|prefix| path::under(path, prefix)).unwrap_or(path);
     let separator = if query.is_empty() { "" } else { "?" };
     let url = [url.as_deref().unwrap_or_default(), &path::encode(path), separator, query].concat();
+    let unbound = JsValue::UNDEFINED;
+    let service = request.config.service(&endpoint.destination).unwrap_or(&unbound);
     UpstreamCall { exchange: OriginCall::new(service, &request.method, &url, headers.lines(), body), is_open: true }
 }
 
@@ -121,13 +124,17 @@ pub struct UpstreamCall {
 
 impl Drop for UpstreamCall {
     fn drop(&mut self) {
-        if self.is_open {
-            self.exchange.abort();
-        }
+        self.hang_up();
     }
 }
 
 impl UpstreamCall {
+    pub fn hang_up(&mut self) {
+        if std::mem::take(&mut self.is_open) {
+            self.exchange.abort();
+        }
+    }
+
     pub async fn head(&self, request: &Request) -> Result<ReplyHead, Fault> {
         let text = host::settled(self.exchange.head()).await.map_err(|error| {
             request.log.note(format!("the origin cannot be reached: {}", host::describe(&error)));

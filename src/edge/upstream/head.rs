@@ -1,8 +1,6 @@
 //! The head of an upstream's reply: whether it is a fault, and what of it a client may see.
 
-use super::placement::Placement;
 use super::redact::Redactor;
-use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis};
 use crate::edge::http::headers::Headers;
@@ -11,7 +9,9 @@ use crate::edge::http::request::Request;
 use crate::host;
 use crate::lease::lifetime::LONGEST_HOLD;
 use crate::meter::OriginFault;
-use crate::protocol::upstream::Observation;
+use crate::protocol::upstream::{Observation, out_of_service};
+use crate::request::job::{Fault, ReplyTerms, origin_error};
+use crate::request::placement::Endpoint;
 
 /// Beside those that begin with `content-`.
 const FROM_A_THIRD_PARTY: [&str; 11] = [
@@ -36,22 +36,6 @@ const ABOUT_THE_OPERATOR: [&str; 6] = [
     "x-ratelimit-",
 ];
 
-/// An upstream's failure, and what the client is told in its place.
-pub struct Fault {
-    pub observed: Observation,
-    pub refusal: Refusal,
-}
-
-pub fn failure(what: &str) -> Refusal {
-    Refusal::new(Code::OriginError, format!("The service behind this API {what}."))
-}
-
-impl Fault {
-    pub fn down(what: &str) -> Self {
-        Self { observed: Observation::Failed, refusal: failure(what) }
-    }
-}
-
 pub struct ReplyHead {
     pub status: u16,
     pub headers: Headers,
@@ -59,10 +43,10 @@ pub struct ReplyHead {
 
 impl ReplyHead {
     /// What the status alone says, if the reply is one that clients must not see.
-    pub fn fault_by_status(&self, placement: &Placement) -> Option<OriginFault> {
+    pub fn fault_by_status(&self, endpoint: &Endpoint) -> Option<OriginFault> {
         match self.status {
             429 => Some(OriginFault::RateLimited(None)),
-            401 if placement.secret.is_some() || placement.destination.upstream.third_party => {
+            401 if endpoint.secret.is_some() || endpoint.destination.upstream.third_party => {
                 Some(OriginFault::Credential)
             }
             ..200 | 500.. => Some(OriginFault::Unavailable),
@@ -71,10 +55,10 @@ impl ReplyHead {
     }
 
     /// `None` if the fault is the caller's own.
-    pub fn fault(&self, request: &Request, placement: &Placement, kind: OriginFault) -> Option<Fault> {
+    pub fn fault(&self, request: &Request, endpoint: &Endpoint, kind: OriginFault) -> Option<Fault> {
         let wait = self.retry_after(host::now());
         let refused = |cause: &str| {
-            let Placement { destination, credential, .. } = placement;
+            let Endpoint { destination, credential, .. } = endpoint;
             if destination.upstream.third_party {
                 let secret = if credential.is_empty() { "its credential" } else { credential };
                 let message =
@@ -82,8 +66,8 @@ impl ReplyHead {
                 host::log_error(&message, Some(&request.id));
             }
             Fault {
-                observed: Observation::CredentialRefused,
-                refusal: failure("refused the limiter's own credentials"),
+                observed: Some(Observation::CredentialRefused),
+                refusal: origin_error("refused the limiter's own credentials"),
             }
         };
         Some(match kind {
@@ -92,9 +76,7 @@ impl ReplyHead {
             OriginFault::Billing => refused("has no money or quota left for"),
             OriginFault::RateLimited(in_body) => {
                 let wait = wait.or(in_body).unwrap_or(Millis::seconds(1));
-                let refusal =
-                    Refusal::new(Code::UpstreamRateLimited, "The service behind this API is at its own limit.");
-                Fault { observed: Observation::RateLimited(wait), refusal: refusal.wait(wait) }
+                Fault { observed: Some(Observation::RateLimited(wait)), refusal: out_of_service(wait) }
             }
             OriginFault::Unavailable => {
                 let what = if (200..300).contains(&self.status) {
@@ -102,14 +84,14 @@ impl ReplyHead {
                 } else {
                     format!("answered with status {}", self.status)
                 };
-                Fault { observed: Observation::Failed, refusal: Refusal { wait, ..failure(&what) } }
+                Fault { observed: Some(Observation::Failed), refusal: Refusal { wait, ..origin_error(&what) } }
             }
         })
     }
 
     /// Those that go on to the client. `is_decoded` says that weir undoes the reply's encoding.
-    pub fn passed_on(&self, request: &Request, placement: &Placement, is_decoded: bool) -> Headers {
-        let upstream = &placement.destination.upstream;
+    pub fn passed_on(&self, request: &Request, endpoint: &Endpoint, is_decoded: bool) -> Headers {
+        let upstream = &endpoint.destination.upstream;
         let passes = |name: &str| match name {
             "content-encoding" => !is_decoded,
             _ if name.starts_with("access-control-")
@@ -119,10 +101,10 @@ impl ReplyHead {
             }
             _ if upstream.pass_headers.iter().any(|own| own == name) => true,
             _ if upstream.third_party => name.starts_with("content-") || FROM_A_THIRD_PARTY.contains(&name),
-            _ => placement.secret.is_none() || !ABOUT_THE_OPERATOR.iter().any(|start| name.starts_with(start)),
+            _ => endpoint.secret.is_none() || !ABOUT_THE_OPERATOR.iter().any(|start| name.starts_with(start)),
         };
         let headers: Headers = self.headers.end_to_end().filter(|(name, _)| passes(name)).collect();
-        match &placement.secret {
+        match &endpoint.secret {
             Some(secret) => Redactor::new(secret).mask_values(headers),
             None => headers,
         }
@@ -142,10 +124,10 @@ impl ReplyHead {
         Some(wait.min(Millis::DAY.times(366))).filter(|wait| !wait.is_zero())
     }
 
-    /// The charge that the origin has set, and how long its job goes on.
-    pub fn instructions(&self, request: &Request, placement: &Placement) -> (Option<Micros>, Option<Millis>) {
-        if placement.destination.upstream.third_party {
-            return (None, None);
+    pub fn terms(&self, request: &Request, endpoint: &Endpoint) -> ReplyTerms {
+        let is_success = self.status < 300;
+        if endpoint.destination.upstream.third_party {
+            return ReplyTerms { is_success, ..ReplyTerms::default() };
         }
         let cost = self.headers.get("x-weir-cost").map(|text| text.parse().ok().and_then(Micros::charge_from_usd));
         let hold = self.headers.get("x-weir-hold").map(|_| self.span("x-weir-hold", 1e3));
@@ -154,6 +136,7 @@ impl ReplyHead {
                 request.log.note(format!("the origin's {name} is not a number in range, and was ignored"));
             }
         }
-        (cost.flatten(), hold.flatten().filter(|hold| !hold.is_zero()).map(|hold| hold.min(LONGEST_HOLD)))
+        let hold = hold.flatten().filter(|hold| !hold.is_zero()).map(|hold| hold.min(LONGEST_HOLD));
+        ReplyTerms { is_success, cost: cost.flatten(), hold }
     }
 }

@@ -1,9 +1,5 @@
-//! The way to the upstreams: choosing one, getting room there, and the call itself.
+//! The call to an upstream: what it is sent, and what of its reply a client may see.
 
 pub mod call;
 pub mod head;
-pub mod permit;
-pub mod placement;
 pub mod redact;
-pub mod routing;
-mod turns;

@@ -59,7 +59,7 @@ fn a_silent_edge_is_forgotten_when_its_last_waiter_is_offered_a_slot() {
     let second = rig.start(from("a"));
     rig.queue(from("a"));
     rig.pass(seconds(6));
-    assert_eq!(rig.upstream.silent_edges.len(), 1);
+    assert!(rig.upstream.pollers.is_silent(edge(0)));
     rig.finish(second);
-    assert!(rig.upstream.silent_edges.is_empty());
+    assert!(rig.upstream.pollers.next_expiry().is_none());
 }

@@ -73,7 +73,7 @@ fn a_waiter_that_a_deploy_has_made_too_large_is_turned_away() {
     rig.queue(sized("b", 80));
     rig.deploy(&policy_text("slots = 1\nlimits = { tpm = 50 }"));
     rig.finish(running);
-    assert!(matches!(rig.turns()[..], [(_, Err(_))]));
+    assert!(matches!(rig.collect()[..], [(_, Err(_))]));
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn an_account_keeps_to_one_credential_while_that_has_room() {
     let sticky = rig.queue(Acquire { sticky: true, ..from("a") });
     assert_ne!(rig.run(from("b")), own, "a sticky waiter holds up no other credential");
     rig.finish(running);
-    assert!(matches!(&rig.turns()[..], [(id, Ok(grant))] if *id == sticky && grant.credential == own));
+    assert!(matches!(&rig.collect()[..], [(id, Ok(grant))] if *id == sticky && grant.credential == own));
 }
 
 #[test]

@@ -43,7 +43,7 @@ fn compete(capacity: &str, clients: &[Client], ticks: u64) -> Vec<f64> {
                 }
             }
         }
-        for (lease, turn) in turns.into_iter().chain(rig.turns()) {
+        for (lease, turn) in turns.into_iter().chain(rig.collect()) {
             if turn.is_err() {
                 owners.remove(&lease);
                 continue;

@@ -75,7 +75,7 @@ fn a_waiter_is_refused_when_its_time_runs_out_and_has_spent_nothing() {
     rig.pass(Millis(1));
     assert_eq!(rig.upstream.take_woken(), [edge(0)]);
     rig.restart();
-    let [(id, Err(refusal))] = &rig.turns()[..] else { panic!() };
+    let [(id, Err(refusal))] = &rig.collect()[..] else { panic!() };
     assert_eq!((*id, refusal.code, refusal.wait), (waiter, Code::UpstreamBusy, Some(seconds(8))));
     assert_eq!((rig.used("rpm"), rig.upstream.leases.count()), (json!(1), 1));
 }
@@ -108,7 +108,7 @@ fn a_full_queue_sheds_the_newest_of_the_account_with_most_for_its_weight() {
     assert!(rig.refusal(from("light")).wait > Some(Millis::ZERO));
     assert_eq!((rig.upstream.take_woken(), rig.store.rows_written.get()), (vec![], rows));
     rig.queue(from("newcomer"));
-    assert!(matches!(&rig.turns()[..], [(id, Err(why))] if *id == light[2] && why.code == Code::UpstreamBusy));
+    assert!(matches!(&rig.collect()[..], [(id, Err(why))] if *id == light[2] && why.code == Code::UpstreamBusy));
     assert_eq!(rig.load(), (1, 7));
 }
 

@@ -10,7 +10,7 @@ mod leases;
 mod order;
 mod rig;
 mod service;
-mod simulation;
+pub(crate) mod simulation;
 mod waits;
 
 use crate::base::code::Code;

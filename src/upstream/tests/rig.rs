@@ -18,6 +18,7 @@ tpm = { count = "tokens", per = "1m" }
 tps = { count = "tokens", per = "10s" }
 itpm = { count = "input_tokens", per = "1m" }
 otpm = { count = "output_tokens", per = "1m" }
+rpd = { count = "requests", per = "1d", window = "fixed" }
 spend = { count = "usd", per = "1d", window = "fixed" }
 flow = { count = "tokens", per = "10s", window = "bucket" }
 model_rps = { count = "requests", per = "10s", by = "model" }
@@ -62,6 +63,7 @@ pub fn from(account: &str) -> Acquire {
         amounts: used(0, 0),
         output_is_guess: false,
         sticky: false,
+        has_fallback: false,
         avoid: Vec::new(),
         patience: Patience::Queue,
         capacity: None,
@@ -80,7 +82,7 @@ pub fn impatient(acquire: Acquire) -> Acquire {
     Acquire { patience: Patience::Now, ..acquire }
 }
 
-pub type Turn = (LeaseId, Result<UpstreamGrant, Refusal>);
+pub type Polled = (LeaseId, Result<UpstreamGrant, Refusal>);
 
 pub struct Rig {
     pub upstream: Upstream,
@@ -201,7 +203,7 @@ impl Rig {
         self.settle(lease, UpstreamOutcome::Done(used(0, 0)));
     }
 
-    pub fn poll(&mut self, edge: LeaseId, received: Vec<LeaseId>) -> Vec<Turn> {
+    pub fn poll(&mut self, edge: LeaseId, received: Vec<LeaseId>) -> Vec<Polled> {
         match self.ask(UpstreamCommand::Poll { edge, received }) {
             UpstreamReply::Grants(turns) => turns,
             UpstreamReply::Waiting(_) => Vec::new(),
@@ -210,7 +212,7 @@ impl Rig {
     }
 
     /// Collects and acknowledges the turns of edge 0.
-    pub fn turns(&mut self) -> Vec<Turn> {
+    pub fn collect(&mut self) -> Vec<Polled> {
         let turns = self.poll(edge(0), Vec::new());
         if !turns.is_empty() {
             assert!(self.poll(edge(0), turns.iter().map(|(id, _)| *id).collect()).is_empty());
@@ -220,7 +222,7 @@ impl Rig {
 
     #[track_caller]
     pub fn granted(&mut self) -> Vec<LeaseId> {
-        self.turns().into_iter().map(|(id, turn)| turn.map(|_| id).unwrap()).collect()
+        self.collect().into_iter().map(|(id, turn)| turn.map(|_| id).unwrap()).collect()
     }
 
     pub fn report(&mut self, pointer: &str) -> Json {

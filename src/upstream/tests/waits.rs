@@ -66,6 +66,6 @@ fn whoever_was_behind_a_waiter_goes_the_moment_that_its_time_runs_out() {
     assert_eq!(rig.upstream.take_woken(), []);
     rig.pass(Millis(1));
     assert_eq!(rig.upstream.queued(), 0);
-    let turns: Vec<_> = rig.turns().into_iter().map(|(id, turn)| (id, turn.is_ok())).collect();
+    let turns: Vec<_> = rig.collect().into_iter().map(|(id, turn)| (id, turn.is_ok())).collect();
     assert_eq!(turns, [(large, false), (small, true)]);
 }

@@ -67,7 +67,7 @@ fn what_a_fallback_gave_up_of_an_earlier_month_is_not_taken_from_another_job() {
     rig.go_to("2030-01-15T09:29:59Z");
     let [lease, other] = [4.0, 3.0].map(|usd| rig.admit(job(usd)).unwrap());
     rig.pass(seconds(2));
-    rig.ask(Command::Move { lease, demand: Demand { model: "cheap".into(), ..job(1.0) } });
+    rig.ask(Command::Move { lease, demand: Demand { model: "cheap".into(), ..job(1.0) }, is_unsent: false });
     rig.settle(lease, Outcome::Held(Bill { cost: Micros::from_usd(4.0), ..Bill::default() }, seconds(60)));
     rig.settle(other, done(0, 0));
     rig.admin(Admin::SettleJob { lease, fields: json!({ "outcome": "failed" }) });

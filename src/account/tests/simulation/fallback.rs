@@ -6,7 +6,7 @@ use super::rules::*;
 use crate::account::tests::*;
 
 impl Judge {
-    pub(super) fn fall_back(&mut self, id: LeaseId, demand: &Demand, reply: &Reply) {
+    pub(super) fn fall_back(&mut self, id: LeaseId, demand: &Demand, is_unsent: bool, reply: &Reply) {
         let Some(old) = self.model.job(id).filter(|job| job.phase == Phase::Running).cloned() else {
             return assert!(matches!(reply, Reply::Gone), "{reply:?}");
         };
@@ -23,13 +23,15 @@ impl Judge {
             counts: self.counts(&old.key, demand),
             ..old.clone()
         };
-        if let Some(code) = self.refusal_to_move(&old, &job) {
+        let refusal = if old.is_pinned && is_unsent { Some(Code::Conflict) } else { self.refusal_to_move(&old, &job) };
+        if let Some(code) = refusal {
+            self.model.job(id).unwrap().is_pinned |= is_unsent;
             self.model.events.push("fallbacks refused");
             return expect(reply, code);
         }
         assert!(matches!(reply, Reply::Done), "{reply:?}");
         self.model.events.push("fallbacks");
-        self.model.count_again(&old, &job);
+        self.model.count_again(&old, &job, is_unsent);
         self.model.included.freed += old.carried - job.carried;
         *self.model.job(id).unwrap() = job;
     }

@@ -37,8 +37,11 @@ impl Judge {
         match command {
             Command::Admit(admit) => self.admit(admit, reply, lag),
             Command::Wait { lease } => self.wait(*lease, reply),
-            Command::Renew { lease } => self.renew(*lease, reply),
-            Command::Move { lease, demand } => self.fall_back(*lease, demand, reply),
+            Command::Renew { lease, dispatch } => {
+                self.model.job(*lease).into_iter().for_each(|job| job.dispatch = job.dispatch.max(*dispatch));
+                self.renew(*lease, reply)
+            }
+            Command::Move { lease, demand, is_unsent } => self.fall_back(*lease, demand, *is_unsent, reply),
             Command::Settle { lease, outcome, keep, .. } => {
                 self.settle(*lease, *outcome);
                 keep.iter().for_each(|keep| self.model.keep(*lease, keep));
@@ -105,8 +108,23 @@ impl Judge {
         };
         let (key, tokens, request) = (admit.caller.id(), input.0 + output.0, admit.idempotency.clone());
         let (phase, joined, counts) = (Phase::Running, now, self.counts(&key, &admit.demand));
-        let job =
-            Job { id, key, model, request, phase, pool, joined, expires, tokens, hold, carried: 0, counts, session };
+        let job = Job {
+            id,
+            key,
+            model,
+            request,
+            phase,
+            pool,
+            joined,
+            expires,
+            tokens,
+            hold,
+            carried: 0,
+            counts,
+            session,
+            dispatch: None,
+            is_pinned: false,
+        };
         if let Some(code) = self.hard_refusal(&job) {
             return expect(reply, code);
         }

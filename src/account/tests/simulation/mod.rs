@@ -1,12 +1,13 @@
 //! The account and its storage under lost, repeated, late and reordered commands, crashes, clock steps and deploys.
 
+pub mod customer;
 mod fallback;
 mod idempotency;
 mod included;
 mod judge;
 mod model;
 pub mod rules;
-pub mod watched;
+mod watched;
 
 use super::*;
 use crate::tests::{Tally, setting};
@@ -83,7 +84,10 @@ impl World<'_> {
         let outcome = match self.rng.u8(..if is_queued { 7 } else { 24 }) {
             0 => Outcome::Left,
             1..7 => return Some(Command::Wait { lease }),
-            7..9 => return Some(Command::Renew { lease }),
+            7..9 => {
+                let dispatch = pick(self.rng, &[None, None, Some(Dispatch::Waiting), Some(Dispatch::Sent)]);
+                return Some(Command::Renew { lease, dispatch });
+            }
             9 => {
                 let fields = json!({ "outcome": pick(self.rng, &["done", "failed"]) });
                 return Some(Command::Admin(Admin::SettleJob { lease, fields }));
@@ -95,7 +99,11 @@ impl World<'_> {
                 let (pool, output) = (self.some_pool(), Tokens(self.rng.u64(..500)));
                 let first = &self.admits[&lease].demand;
                 let demand = if self.rng.u8(..4) == 0 { first.clone() } else { rules::fallback(first) };
-                return Some(Command::Move { lease, demand: Demand { pool, output, ..demand } });
+                return Some(Command::Move {
+                    lease,
+                    demand: Demand { pool, output, ..demand },
+                    is_unsent: self.rng.bool(),
+                });
             }
         };
         let keep = rules::reply_to(self.rng, self.admits[&lease].idempotency.as_ref());

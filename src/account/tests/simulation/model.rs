@@ -41,6 +41,9 @@ pub struct Job {
     /// Each limit that it counts in, and whose count that is.
     pub counts: Vec<(&'static Limit, String)>,
     pub session: Option<Live>,
+    pub dispatch: Option<Dispatch>,
+    /// It has been refused its fallback before it was sent.
+    pub is_pinned: bool,
 }
 
 impl Job {
@@ -181,13 +184,13 @@ impl Model {
         }
     }
 
-    /// A job that moves keeps each reservation that is large enough. Its first attempt still counts as a request.
-    pub fn count_again(&mut self, old: &Job, job: &Job) {
+    /// A job that moves keeps each reservation that is large enough. An attempt that was sent still counts.
+    pub fn count_again(&mut self, old: &Job, job: &Job, is_unsent: bool) {
         for (limit, whose) in &old.counts {
             if job.counts.iter().any(|count| count.0.name == limit.name && count.1 == *whose) {
                 continue;
             }
-            if limit.unit == Unit::Requests {
+            if limit.unit == Unit::Requests && !is_unsent {
                 let own = self.takings_mut(limit, whose).iter_mut().filter(|entry| entry.0 == Some(job.id));
                 own.for_each(|entry| entry.0 = None);
             }
@@ -282,6 +285,10 @@ impl Model {
             (_, Phase::Queued | Phase::Offered) => self.release(job.id),
             (_, Phase::Held(bill)) => self.bill(job.id, bill),
             (_, Phase::Lapsed) => _ = self.remove(job.id),
+            (_, Phase::Running) if job.dispatch == Some(Dispatch::Waiting) => {
+                self.events.push("leases that lapsed unsent");
+                self.release(job.id);
+            }
             (_, Phase::Running) => {
                 self.charge(job.id, usage(job.tokens, 0), 0);
                 self.jobs.push(Job { phase: Phase::Lapsed, expires: job.expires + Millis::HOUR, carried: 0, ..job });

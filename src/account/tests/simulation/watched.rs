@@ -1,6 +1,7 @@
 //! A real account, held against the model after every command.
 
 use super::judge::Judge;
+use super::model::Phase;
 use super::rules;
 use crate::account::tests::*;
 use crate::tests::Tally;
@@ -8,6 +9,8 @@ use crate::tests::Tally;
 pub struct Watched {
     pub rig: Rig,
     pub judge: Judge,
+    /// By the latest command.
+    pub woken: Vec<LeaseId>,
 }
 
 impl Watched {
@@ -15,7 +18,7 @@ impl Watched {
     pub fn new(scale: u64, anchor: Millis) -> Self {
         let mut rig = Rig::new(&rules::policy(scale));
         rig.configure(json!({ "billing_anchor": anchor.timestamp() }));
-        Self { rig, judge: Judge::new(scale, anchor) }
+        Self { rig, judge: Judge::new(scale, anchor), woken: Vec::new() }
     }
 
     /// For the command that the account has just applied.
@@ -24,6 +27,14 @@ impl Watched {
         assert!(now >= self.rig.now);
         self.judge.step(command, answer, now, now - self.rig.now);
         self.judge.compare(&self.rig.account);
+        self.woken = self.rig.account.take_woken();
+        let model = &self.judge.model;
+        for job in model.jobs.iter().filter(|job| job.phase == Phase::Queued) {
+            if model.plan().slots(job.pool.as_ref().unwrap()).count == 0 {
+                assert!(self.woken.contains(&job.id), "a waiter that has lost its pool is not told");
+                tally.count("waiters that lost their pool");
+            }
+        }
         self.judge.model.events.drain(..).for_each(|event| tally.count(event));
         match &answer.reply {
             Reply::Admitted(grant) => tally.count(if grant.queued { "queued" } else { "admitted" }),

@@ -113,10 +113,11 @@ fn caller_of(issuer: &Issuer, token: &Token) -> Result<Caller, Refusal> {
         // No id begins with `_`, so no claim can pose as another's hash.
         account = [&issuer.name, ":_", &hex::encode(Sha256::digest(&name))].concat();
     }
-    let subject = name_in(claims, "sub").unwrap_or(name);
+    let subject = name_in(claims, "sub").unwrap_or(name.clone());
+    let is_member = issuer.plan_claim.is_some() && subject != name;
     let user = issuer.user_claim.as_ref().and_then(|claim| name_in(claims, claim));
     let user = end_user::hash(&account, user.as_ref().unwrap_or(&subject));
     let id = ["sub_", &end_user::hash(&account, &subject)].concat();
-    let token_caller = TokenCaller { id, plan: issuer.plan_in(claims).map(Into::into), is_guest: false };
+    let token_caller = TokenCaller { id, plan: issuer.plan_in(claims).map(Into::into), is_guest: false, is_member };
     Ok(Caller { account, principal: Principal::Token(Box::new(token_caller)), user, proof: Proof::Signature })
 }

@@ -6,10 +6,10 @@ use crate::base::refusal::Refusal;
 use crate::base::text::shorten;
 use crate::edge::auth::caller::is_account_id;
 use crate::edge::http::request::Request;
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
-use crate::edge::upstream::permit::release;
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::Query;
+use crate::request::life::release_held;
 use serde_json::Value as Json;
 use std::rc::Rc;
 
@@ -35,6 +35,6 @@ pub async fn ask(account: &AccountStub, command: Admin) -> Result<Json, Refusal>
 /// For an answer that may hold callers' own JSON.
 pub async fn ask_for_text(account: &AccountStub, command: Admin) -> Result<JsonText, Refusal> {
     let answer = account.ask(&Command::Admin(command)).await?;
-    release(&account.request, answer.released).await;
+    release_held(&account.request, answer.released).await;
     answer.reply.into_data()
 }

@@ -10,7 +10,7 @@ use crate::base::order;
 use crate::base::refusal::Refusal;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Response, expect_get};
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::edge::throttle;
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::{Listing, Query, SHARDS};

@@ -6,7 +6,7 @@ use crate::base::order;
 use crate::base::refusal::Refusal;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response, expect_get};
-use crate::edge::rpc::stub::DirectoryStub;
+use crate::edge::rpc::DirectoryStub;
 use crate::host;
 use crate::protocol::alerts::delivery::Delivery;
 use crate::protocol::directory::{Query, SHARDS};

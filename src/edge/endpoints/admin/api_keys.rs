@@ -8,7 +8,7 @@ use crate::edge::auth::credentials::{self, is_importable};
 use crate::edge::auth::imported::remember_owner;
 use crate::edge::auth::signer::KEY_PREFIX;
 use crate::edge::http::response::{Handled, Response};
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::host;
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::Query;

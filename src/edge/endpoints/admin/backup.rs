@@ -8,7 +8,7 @@ use crate::base::refusal::Refusal;
 use crate::edge::body::{Body, upload::Sender};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response, expect_get};
-use crate::edge::rpc::stub::{AccountStub, DirectoryStub};
+use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::policy::upstream::LOCATIONS;
 use crate::protocol::backup::Restore;
 use crate::protocol::command::{Admin, Command};

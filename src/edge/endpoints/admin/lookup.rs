@@ -8,7 +8,7 @@ use crate::edge::auth::signer::KEY_PREFIX;
 use crate::edge::body::{json::CompactObject, upload::Sender};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response};
-use crate::edge::rpc::stub::DirectoryStub;
+use crate::edge::rpc::DirectoryStub;
 use crate::policy::parse::node::Node;
 use crate::protocol::directory::Query;
 use serde_json::json;

@@ -19,7 +19,7 @@ use crate::edge::auth::credentials::bearer;
 use crate::edge::body::{json::CompactObject, upload::Sender};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response, expect_get};
-use crate::edge::rpc::stub::AccountStub;
+use crate::edge::rpc::AccountStub;
 use crate::policy::endpoints::Endpoint;
 use crate::policy::matrix;
 use crate::protocol::command::{Admin, SessionCall};

@@ -6,7 +6,7 @@ use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis};
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Response, expect_get};
-use crate::edge::rpc::stub::DirectoryStub;
+use crate::edge::rpc::DirectoryStub;
 use crate::host;
 use crate::protocol::directory::Query;
 use crate::protocol::tally::{Breakdown, KEPT, Tallies, Tally, period_key, period_start};

@@ -7,7 +7,7 @@ use crate::base::units::{Micros, Millis};
 use crate::edge::http::headers::Headers;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Response};
-use crate::edge::rpc::stub::AccountStub;
+use crate::edge::rpc::AccountStub;
 use crate::host::{self, io::ResponseStream};
 use crate::protocol::command::Admin;
 use serde_json::Value as Json;

@@ -4,14 +4,13 @@ use crate::base::code::Code;
 use crate::base::json::with;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
-use crate::edge::destination::Destination;
 use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Response, expect_get};
-use crate::edge::rpc::stub::UpstreamStub;
-use crate::edge::upstream::permit::local_health;
 use crate::host;
 use crate::policy::upstream::ORIGIN;
 use crate::protocol::upstream::{UpstreamCommand, UpstreamReply};
+use crate::request::destination::Destination;
+use crate::request::world::{Rpc, World};
 use futures_util::future::try_join_all;
 use serde_json::{Value as Json, json};
 use std::rc::Rc;
@@ -40,13 +39,12 @@ async fn report(request: &Rc<Request>, destination: &Destination) -> Result<Json
         let unset = destination.unset().map(Into::into).collect();
         let command =
             UpstreamCommand::Report { upstream: upstream.name.clone(), capacity: upstream.capacity.clone(), unset };
-        let actor = UpstreamStub::new(request, &upstream.name);
-        let UpstreamReply::Data(report) = actor.ask_near(&command, upstream.location_hint.as_deref()).await? else {
+        let UpstreamReply::Data(report) = request.ask(&upstream.name, &command).await? else {
             return Err(Refusal::unavailable());
         };
         report
     } else {
-        local_report(destination)
+        local_report(request, destination)
     };
     let credentials = report.get_mut("credentials").and_then(Json::as_array_mut).into_iter().flatten();
     for credential in credentials {
@@ -58,10 +56,10 @@ async fn report(request: &Rc<Request>, destination: &Destination) -> Result<Json
 }
 
 /// Without an actor, only this isolate's own view of the credentials is known.
-fn local_report(destination: &Destination) -> Json {
+fn local_report(request: &Rc<Request>, destination: &Destination) -> Json {
     let name = &destination.upstream.name;
     let credentials = destination.credentials.iter().map(|credential| {
-        let (state, wait) = local_health(name, |health| health.state(&credential.name, host::now()));
+        let (state, wait) = request.isolate().health(name, |health| health.state(&credential.name, host::now()));
         let retry_after = wait.map(Millis::ceil_seconds);
         json!({ "name": credential.name, "state": state, "retry_after": retry_after, "active": null, "limits": {} })
     });

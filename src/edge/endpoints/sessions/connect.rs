@@ -7,18 +7,19 @@ use crate::base::id::LeaseId;
 use crate::base::refusal::Refusal;
 use crate::edge::auth::credentials::presented;
 use crate::edge::auth::{self, signer::TOKEN_PREFIX};
-use crate::edge::http::log::Verdict;
 use crate::edge::http::request::Request;
-use crate::edge::http::response::{Handled, with_quota_status};
+use crate::edge::http::response::{Handled, Response, with_quota_status};
 use crate::edge::proxy::admit::{Admission, admit};
-use crate::edge::rpc::lease::Lease;
-use crate::edge::rpc::stub::AccountStub;
+use crate::edge::rpc::AccountStub;
 use crate::edge::throttle::{self, Purpose};
+use crate::edge::upstream::call::Identity;
 use crate::host;
 use crate::policy::sessions::{SESSIONS_ROUTE, Sessions};
 use crate::protocol::command::{Command, SocketEvent};
 use crate::protocol::session::{Reason, Session};
 use crate::protocol::verdict::{Grant, Reply};
+use crate::request::log::Verdict;
+use crate::request::reservation::Admitted;
 use serde_json::value::to_raw_value;
 use std::rc::Rc;
 
@@ -33,18 +34,15 @@ pub async fn with_key(request: &Rc<Request>, rules: &Sessions) -> Handled {
     let ask = ask.clone();
     let model = application.demand.model.clone();
     let (admission, quota_status) = admit(request, &caller, application).await?;
-    let socket = Socket {
-        request: request.clone(),
-        key_id: caller.principal.id(),
-        account: caller.account,
-        plan: quota_status.as_ref().map(|quota_status| quota_status.plan.clone()),
-        weight: if let Admission::Granted(_, grant, _) = &admission { grant.weight } else { None },
-        model,
-        ask,
-        admitted: if let Admission::Granted(.., admitted) = admission { Some(admitted) } else { None },
-        lease: if let Admission::Granted(lease, ..) = admission { Some(lease) } else { None },
+    let (admitted, kind) = if let Admission::Granted(it, kind) = admission { Some((it, kind)) } else { None }.unzip();
+    let identity = Identity {
+        account: &caller.account,
+        key_id: &caller.principal.id(),
+        plan: quota_status.as_ref().map(|status| status.plan.as_str()),
+        lease: admitted.as_ref().map(|admitted| admitted.lease),
     };
-    with_quota_status(socket.open(rules).await.map_err(Into::into), quota_status)
+    let opened = Socket { identity, model, ask, admitted, kind }.open(request, rules).await;
+    with_quota_status(opened.map_err(Into::into), quota_status)
 }
 
 pub async fn with_token(request: &Rc<Request>, rules: &Sessions, id: LeaseId) -> Handled {
@@ -53,16 +51,15 @@ pub async fn with_token(request: &Rc<Request>, rules: &Sessions, id: LeaseId) ->
     let signed = tokens.find_map(|token| request.config.signer.verify(TOKEN_PREFIX, token));
     let (account, _) = signed.filter(|(_, bits)| *bits == id.bits()).ok_or_else(|| bad_token("is not valid"))?;
     request.log.account(&account);
-    let opened = async { redeem(request, account, id).await?.open(rules).await };
-    with_quota_status(opened.await.map_err(Into::into), None)
+    with_quota_status(redeem(request, rules, &account, id).await.map_err(Into::into), None)
 }
 
 /// A token works once.
-async fn redeem(request: &Rc<Request>, account: String, id: LeaseId) -> Result<Socket, Refusal> {
-    throttle::account_call(&account, Purpose::Upkeep)?;
-    let lease = Lease::new(AccountStub::new(request, &account), id, host::now());
+async fn redeem(request: &Rc<Request>, rules: &Sessions, account: &str, id: LeaseId) -> Result<Response, Refusal> {
+    throttle::account_call(account, Purpose::Upkeep)?;
+    let since = host::now();
     let event = SocketEvent::Connect { attempt: host::new_id(request.started) };
-    match lease.actor.ask(&Command::Socket { lease: id, event }).await?.reply {
+    match AccountStub::new(request, account).ask(&Command::Socket { lease: id, event }).await?.reply {
         Reply::Admitted(Grant { session: Some(session), plan, weight, .. }) => {
             let Session { key, model, user, ask, .. } = *session;
             request.log.user(&user);
@@ -70,17 +67,9 @@ async fn redeem(request: &Rc<Request>, account: String, id: LeaseId) -> Result<S
             request.log.model(&model);
             request.log.verdict(Verdict::Admitted);
             plan.iter().for_each(|plan| request.log.plan(plan));
-            Ok(Socket {
-                request: request.clone(),
-                account,
-                key_id: key,
-                plan,
-                weight,
-                model,
-                ask,
-                admitted: None,
-                lease: Some(lease),
-            })
+            let identity = Identity { account, key_id: &key, plan: plan.as_deref(), lease: Some(id) };
+            let admitted = Some(Admitted { lease: id, since, grant: Grant { weight, ..Grant::default() } });
+            Socket { identity, model, ask, admitted, kind: None }.open(request, rules).await
         }
         Reply::Ended(Reason::TokenExpired) => Err(bad_token("has expired")),
         Reply::Ended(_) => Err(bad_token("is for a session that has ended")),

@@ -13,6 +13,7 @@ use crate::policy::path;
 use crate::policy::sessions::Sessions;
 use crate::protocol::session::{Session, public_id};
 use crate::protocol::verdict::{Grant, Kept};
+use crate::request::reservation::Admitted;
 use serde_json::json;
 use std::rc::Rc;
 
@@ -23,7 +24,9 @@ pub async fn create(request: &Rc<Request>, rules: &Sessions, caller: &Caller) ->
     drop(body);
     let (admission, quota_status) = admit(request, caller, application).await?;
     let response = match admission {
-        Admission::Granted(_, Grant { session: Some(session), .. }, _) => Ok(created(request, rules, caller, &session)),
+        Admission::Granted(Admitted { grant: Grant { session: Some(session), .. }, .. }, _) => {
+            Ok(created(request, rules, caller, &session))
+        }
         Admission::Replay(Kept::Session(session)) => {
             let mut response = created(request, rules, caller, &session);
             response.headers.add(REPLAYED.0, REPLAYED.1);

@@ -1,4 +1,4 @@
-//! Opens a session's socket to an upstream: the first that has room, and another if that fails.
+//! Opens a session's socket to one upstream.
 
 use super::ask;
 use crate::base::refusal::Refusal;
@@ -6,34 +6,19 @@ use crate::edge::auth::credentials::{KEY_PROTOCOL, protocols};
 use crate::edge::http::request::Request;
 use crate::edge::upstream::call::{self, Identity, UpstreamCall};
 use crate::edge::upstream::head::ReplyHead;
-use crate::edge::upstream::permit::Need;
-use crate::edge::upstream::placement::Placement;
-use crate::edge::upstream::routing::Routing;
-use crate::host::{self, race};
+use crate::policy::route::HangUp;
 use crate::policy::sessions::Sessions;
+use crate::protocol::command::Demand;
 use crate::protocol::session::{SessionAsk, public_id};
-use crate::protocol::upstream::{Observation, Patience, UpstreamOutcome};
-use crate::window::amounts::Amounts;
-use std::rc::Rc;
+use crate::request::job::{Fault, Job, Retry, Terms, origin_error};
+use crate::request::placement::Endpoint;
 
 pub struct Dial<'a> {
-    pub request: &'a Rc<Request>,
+    pub request: &'a Request,
     pub rules: &'a Sessions,
     pub identity: Identity<'a>,
     pub ask: &'a SessionAsk,
-    pub need: Need,
-}
-
-pub struct Accepted {
-    pub placement: Placement,
-    pub call: UpstreamCall,
-    pub head: ReplyHead,
-}
-
-pub enum NotAccepted {
-    /// No upstream was tried.
-    TurnedAway(Refusal),
-    Failed,
+    pub demand: Demand,
 }
 
 /// The client's subprotocols, without the one that holds its key.
@@ -41,64 +26,42 @@ pub fn offered(request: &Request) -> Vec<&str> {
     protocols(&request.headers).filter(|name| !name.starts_with(KEY_PROTOCOL)).collect()
 }
 
+impl Job for Dial<'_> {
+    type Reply = (UpstreamCall, ReplyHead);
+
+    fn terms(&self) -> Terms<'_> {
+        Terms {
+            demand: &self.demand,
+            targets: self.request.config.policy.model(&self.demand.model).upstreams(&self.rules.upstreams),
+            sticky: false,
+            hang_up: HangUp::Stop,
+            timeout: self.rules.startup_timeout,
+            has_fallback: false,
+            idempotency_key: None,
+            session: Some(self.ask),
+        }
+    }
+
+    fn send(&self, to: &Endpoint, _: Retry) -> Result<impl Future<Output = Result<Self::Reply, Fault>>, Refusal> {
+        let call = self.upgrade(to);
+        Ok(async move {
+            let head = call.head(self.request).await?;
+            if head.status == 101 {
+                return Ok((call, head));
+            }
+            let fault = head.fault_by_status(to).and_then(|kind| head.fault(self.request, to, kind));
+            Err(fault.unwrap_or_else(|| Fault { observed: None, refusal: origin_error("takes no WebSocket here") }))
+        })
+    }
+}
+
 impl Dial<'_> {
-    pub async fn connect(&self) -> Result<Accepted, NotAccepted> {
-        let targets = self.request.config.policy.model(&self.need.model).upstreams(&self.rules.upstreams);
-        let mut routing = Routing::new(self.request, targets, self.need.clone());
-        let mut placement = self.place(&routing).await.map_err(NotAccepted::TurnedAway)?;
-        loop {
-            let has_spare = routing.has_spare();
-            if let Some((call, head)) = self.attempt(&placement).await {
-                return Ok(Accepted { placement, call, head });
-            }
-            let is_upstreams_fault = placement.observed.get().is_some();
-            routing.rule_out(&placement);
-            placement.settle(UpstreamOutcome::Done(Amounts { requests: 1, ..Amounts::default() })).await;
-            if !has_spare || !is_upstreams_fault {
-                return Err(NotAccepted::Failed);
-            }
-            placement = self.place(&routing).await.map_err(|_| NotAccepted::Failed)?;
-        }
-    }
-
-    async fn place(&self, routing: &Routing) -> Result<Placement, Refusal> {
-        if let Some(placement) = routing.plain() {
-            return Ok(placement);
-        }
-        let left = async {
-            self.request.hang_up().await;
-            Err(Refusal::unavailable())
-        };
-        race(routing.place(Patience::Queue), left).await
-    }
-
-    async fn attempt(&self, placement: &Placement) -> Option<(UpstreamCall, ReplyHead)> {
-        let request = self.request;
-        let call = self.send(placement);
-        let timeout = self.rules.startup_timeout.unwrap_or(placement.destination.upstream.timeout);
-        let lost = async {
-            placement.keep().await;
-            None
-        };
-        let Some(Ok(head)) = race(host::within(timeout, call.head(request)), lost).await else {
-            placement.observed.set(Some(Observation::Failed));
-            return None;
-        };
-        if head.status == 101 {
-            placement.observed.set(Some(Observation::Worked));
-            return Some((call, head));
-        }
-        let fault = head.fault_by_status(placement).and_then(|kind| head.fault(request, placement, kind));
-        placement.observed.set(fault.map(|fault| fault.observed));
-        None
-    }
-
-    fn send(&self, placement: &Placement) -> UpstreamCall {
+    fn upgrade(&self, to: &Endpoint) -> UpstreamCall {
         let Self { request, rules, identity, ask, .. } = self;
-        let mut headers = call::request_headers(request, placement, identity).with("upgrade", "websocket");
-        let is_own = !placement.destination.upstream.third_party;
+        let mut headers = call::request_headers(request, to, identity).with("upgrade", "websocket");
+        let is_own = !to.destination.upstream.third_party;
         let mut protocols = offered(request);
-        protocols.retain(|name| placement.secret.is_none() || !call::chooses_an_account(name));
+        protocols.retain(|name| to.secret.is_none() || !call::chooses_an_account(name));
         let more = [
             ("sec-websocket-protocol", Some(protocols.join(", ")).filter(|list| !list.is_empty())),
             ("x-weir-session", identity.lease.map(public_id).filter(|_| is_own)),
@@ -108,13 +71,14 @@ impl Dial<'_> {
         // The model is the one that was priced, whatever else the query says.
         let others = call::query(request, &request.query, &["model", "deployment", "token"]);
         let mut query = form_urlencoded::Serializer::for_suffix(others, 0);
-        let model = placement.model.as_ref().or(ask.origin_model.as_ref());
+        let model = to.model.as_ref().or(ask.origin_model.as_ref());
         query.extend_pairs(model.map(|model| ("model", model)));
         let policy = &request.config.policy;
-        let is_another = ask::named_deployment(request).is_some_and(|name| policy.model(&name).name != self.need.model);
+        let is_another =
+            ask::named_deployment(request).is_some_and(|name| policy.model(&name).name != self.demand.model);
         let deployment = if is_another { model.cloned() } else { request.parameter("deployment") };
         query.extend_pairs(deployment.map(|name| ("deployment", name)));
-        let path = policy.model(&self.need.model).entry.and_then(|model| model.origin_path.as_ref());
-        call::send(request, placement, path.unwrap_or(&rules.origin_path), &query.finish(), &headers, None)
+        let path = policy.model(&self.demand.model).entry.and_then(|model| model.origin_path.as_ref());
+        call::send(request, to, path.unwrap_or(&rules.origin_path), &query.finish(), &headers, None)
     }
 }

@@ -23,13 +23,13 @@ use crate::protocol::session::parse_id;
 use crate::protocol::verdict::Reply;
 use std::rc::Rc;
 
-pub struct Target<'a> {
+pub struct SessionPath<'a> {
     pub rules: &'a Sessions,
     /// What follows `rules.path`; `None` at a path that connects in one step.
     rest: Option<&'a str>,
 }
 
-impl<'a> Target<'a> {
+impl<'a> SessionPath<'a> {
     /// Plain HTTP at an `origin_path` is left to the route that matches it, if there is one.
     pub fn of(request: &'a Request, path: &'a str, route: &Match) -> Option<Self> {
         let policy = &request.config.policy;
@@ -44,7 +44,7 @@ impl<'a> Target<'a> {
     }
 }
 
-pub async fn serve(request: &Rc<Request>, &Target { rules, rest }: &Target<'_>) -> Handled {
+pub async fn serve(request: &Rc<Request>, &SessionPath { rules, rest }: &SessionPath<'_>) -> Handled {
     let Some(rest) = rest else {
         expect_upgrade(request)?;
         return connect::with_key(request, rules).await;

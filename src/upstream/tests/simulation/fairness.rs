@@ -12,7 +12,7 @@ pub struct Fairness {
     /// For each two accounts that are waiting, the least and the most that one has been ahead since both began to.
     leads: BTreeMap<(usize, usize), (f64, f64)>,
     /// How many past jobs have been summed, each account's service from them, and the largest.
-    past: (usize, [f64; ACCOUNTS.len()], f64),
+    past: (usize, [f64; WEIGHTS.len()], f64),
     last_look: Option<(Millis, usize, Vec<bool>)>,
 }
 
@@ -30,12 +30,12 @@ impl Fairness {
     pub fn check(&mut self, measure: Measure, model: &Model, waiters: &[Waiter], now: Millis, tally: &Tally) {
         let account_of = |name: &str| name.parse::<usize>().unwrap();
         let is_waiting = |account| waiters.iter().any(|waiter| account_of(&waiter.request.account) == account);
-        let waiting: Vec<bool> = (0..ACCOUNTS.len()).map(is_waiting).collect();
+        let waiting: Vec<bool> = (0..WEIGHTS.len()).map(is_waiting).collect();
         let look = Some((now, model.jobs.len() + model.past.len(), waiting.clone()));
         if std::mem::replace(&mut self.last_look, look) == self.last_look {
             return;
         }
-        let add = |(count, mut served, largest): (usize, [f64; ACCOUNTS.len()], f64), job: &Job| {
+        let add = |(count, mut served, largest): (usize, [f64; WEIGHTS.len()], f64), job: &Job| {
             served[account_of(&job.request.account)] += service(measure, job, now) / job.request.weight as f64;
             (count + 1, served, largest.max(service(measure, job, now)).max(PARTS))
         };
@@ -43,7 +43,7 @@ impl Fairness {
         let (_, served, largest) = model.jobs.values().fold(self.past, add);
         // A request's count is not corrected, so there it is as if one ran at a time.
         let at_once = model.capacity.slots.unwrap_or(1) as f64;
-        for pair @ (one, other) in (0..ACCOUNTS.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
+        for pair @ (one, other) in (0..WEIGHTS.len()).flat_map(|one| (0..one).map(move |other| (one, other))) {
             if !(waiting[one] && waiting[other]) {
                 self.leads.remove(&pair);
                 continue;
@@ -51,7 +51,7 @@ impl Fairness {
             let lead = served[one] - served[other];
             let (least, most) = self.leads.entry(pair).or_insert((lead, lead));
             (*least, *most) = (least.min(lead), most.max(lead));
-            let bound = (at_once + 2.0) * (largest / ACCOUNTS[one].0 as f64 + largest / ACCOUNTS[other].0 as f64);
+            let bound = (at_once + 2.0) * (largest / WEIGHTS[one] as f64 + largest / WEIGHTS[other] as f64);
             assert!(*most - *least <= bound, "accounts {pair:?} drifted by {}, past {bound}", *most - *least);
             tally.count("fairness checks");
         }

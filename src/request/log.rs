@@ -1,18 +1,11 @@
 //! The one log line of a request. Each phase writes what it has learnt, and none can read it.
-//! It never holds a key, a token, a query or anything from a body but the model
-//! and a hash of the end user.
+//! It never holds a key, a token, a query, or anything from a body but the model and a hash of the end user.
 
 use crate::base::code::Code;
-use crate::base::json::to_json;
 use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis, Tokens};
 use crate::base::usage::Usage;
-use crate::host;
-use crate::overview::{self, Names};
-use crate::policy::endpoints::Endpoint;
-use crate::policy::upstream::ORIGIN;
 use crate::protocol::command::{Demand, Outcome};
-use crate::protocol::tally::Tally;
 use crate::protocol::verdict::QuotaStatus;
 use serde::Serialize;
 use std::cell::RefCell;
@@ -36,26 +29,26 @@ pub enum Verdict {
 pub struct Log(RefCell<Line>);
 
 #[derive(Default, Serialize)]
-struct Line {
+pub struct Line {
     request_id: String,
     time: String,
     method: String,
     plan: Option<String>,
-    account: Option<String>,
+    pub account: Option<String>,
     key_id: Option<String>,
     /// A hash of the end user.
     #[serde(skip_serializing_if = "String::is_empty")]
     user: String,
-    route: Option<String>,
-    model: Option<String>,
-    verdict: Verdict,
+    pub route: Option<String>,
+    pub model: Option<String>,
+    pub verdict: Verdict,
     status: u16,
-    code: Option<Code>,
+    pub code: Option<Code>,
     limit: Option<String>,
     queued_ms: Millis,
     /// These three only where the policy has more than a plain origin.
     #[serde(skip_serializing_if = "Option::is_none")]
-    upstream: Option<String>,
+    pub upstream: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -63,7 +56,7 @@ struct Line {
     /// For a request that has come as far as its account. A replay goes by it.
     #[serde(skip_serializing_if = "Option::is_none")]
     reserved: Option<Reserved>,
-    tokens: Tokens,
+    pub tokens: Tokens,
     input_tokens: Tokens,
     cached_input_tokens: Tokens,
     output_tokens: Tokens,
@@ -72,7 +65,7 @@ struct Line {
     #[serde(skip_serializing_if = "Option::is_none")]
     note: Option<String>,
     #[serde(serialize_with = "as_usd")]
-    cost_usd: Micros,
+    pub cost_usd: Micros,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     estimated: bool,
     duration_ms: Millis,
@@ -80,7 +73,7 @@ struct Line {
     warning: Option<String>,
     /// The account books just what this line says. Of sessions and held jobs it tells the overview itself.
     #[serde(skip)]
-    is_booked: bool,
+    pub is_booked: bool,
 }
 
 #[derive(Serialize)]
@@ -104,20 +97,6 @@ impl Line {
     fn blame(&mut self, refusal: &Refusal) {
         self.code = Some(refusal.code);
         self.limit.clone_from(&refusal.limit);
-    }
-
-    fn count_in_overview(&self, now: Millis) {
-        let text = |field| Option::as_deref(field).unwrap_or_default();
-        let is_callers = ![Endpoint::Admin, Endpoint::Stripe].iter().any(|own| own.name() == text(&self.route));
-        let (tally, upstream) = match self.verdict {
-            _ if self.is_booked => {
-                (Tally::of_use(1, self.tokens, self.cost_usd), self.upstream.as_deref().unwrap_or(ORIGIN))
-            }
-            Verdict::Refused if is_callers => (Tally::REFUSAL, text(&self.upstream)),
-            _ => return,
-        };
-        let code = self.code.filter(|_| self.verdict != Verdict::Admitted).map_or("", Code::name);
-        overview::count(&Names { account: text(&self.account), model: text(&self.model), code, upstream }, tally, now);
     }
 }
 
@@ -185,27 +164,29 @@ impl Log {
         self.0.borrow_mut().queued_ms = span;
     }
 
-    /// The request is for this upstream, unless a later call names another.
-    pub fn upstream(&self, name: &str) {
+    /// Once there has been an attempt, the line names the upstream of the last.
+    pub fn headed_for(&self, upstream: &str) {
         let mut line = self.0.borrow_mut();
-        line.upstream = Some(name.into());
-        line.attempts.get_or_insert(0);
+        if *line.attempts.get_or_insert(0) == 0 {
+            line.upstream = Some(upstream.into());
+        }
         line.upstream_queued_ms.get_or_insert_default();
     }
 
-    pub fn attempt(&self) {
-        self.0.borrow_mut().attempts.iter_mut().for_each(|attempts| *attempts += 1);
+    pub fn attempt(&self, upstream: &str) {
+        let mut line = self.0.borrow_mut();
+        line.upstream = Some(upstream.into());
+        *line.attempts.get_or_insert(0) += 1;
+        line.upstream_queued_ms.get_or_insert_default();
     }
 
-    /// Counts the time until the result is dropped.
-    pub fn time_upstream_queue(&self) -> impl Drop {
-        struct Timing<'a>(&'a Log, Millis);
-        impl Drop for Timing<'_> {
-            fn drop(&mut self) {
-                *self.0.0.borrow_mut().upstream_queued_ms.get_or_insert_default() += host::now() - self.1;
-            }
-        }
-        Timing(self, host::now())
+    pub fn queued_for_upstream(&self, span: Millis) {
+        *self.0.borrow_mut().upstream_queued_ms.get_or_insert_default() += span;
+    }
+
+    pub fn fell_back(&self, from: &str, to: &str) {
+        self.model(to);
+        self.note(format!("fell back from {from}"));
     }
 
     /// The account is being asked for this, `after` the request's start.
@@ -229,10 +210,10 @@ impl Log {
         line.cost_usd = cost;
     }
 
-    pub fn settled(&self, outcome: &Outcome) {
+    pub fn settled(&self, outcome: &Outcome, now: Millis) {
         let mut line = self.0.borrow_mut();
         line.is_booked = matches!(outcome, Outcome::Done(_) | Outcome::Failed(_));
-        line.reserved.iter_mut().for_each(|reserved| reserved.for_ms = host::now() - reserved.since);
+        line.reserved.iter_mut().for_each(|reserved| reserved.for_ms = now - reserved.since);
     }
 
     /// The charge does not rest on the origin's own count.
@@ -245,13 +226,9 @@ impl Log {
         self.0.borrow_mut().note = Some(note.into());
     }
 
-    pub(super) fn count_in_overview(&self, now: Millis) {
-        self.0.borrow().count_in_overview(now);
-    }
-
-    pub(super) fn finish(&self, request_id: &str, method: &str, started: Millis, now: Millis) -> String {
+    pub fn finish(&self, request_id: &str, method: &str, started: Millis, now: Millis) -> Line {
         let request_id = request_id.into();
         let method = method.into();
-        to_json(&Line { request_id, time: started.timestamp(), method, duration_ms: now - started, ..self.0.take() })
+        Line { request_id, time: started.timestamp(), method, duration_ms: now - started, ..self.0.take() }
     }
 }

@@ -1,8 +1,9 @@
 //! Where one attempt goes, and the permits that it holds there.
 
+use super::destination::Destination;
+use super::lease::Lost;
 use super::permit::Permit;
-use crate::edge::destination::Destination;
-use crate::edge::rpc::lease::Lost;
+use super::world::World;
 use crate::protocol::upstream::{Observation, UpstreamOutcome};
 use crate::protocol::verdict::HeldSlot;
 use crate::window::amounts::Amounts;
@@ -10,26 +11,33 @@ use futures_util::future::{join_all, select_all};
 use std::cell::Cell;
 use std::rc::Rc;
 
-pub struct Placement {
+/// All that its sender needs to know of an attempt.
+pub struct Endpoint {
     pub destination: Rc<Destination>,
-    /// Its place in the request's list of upstreams.
-    pub rank: usize,
     /// That upstream's own name for the model.
     pub model: Option<String>,
     pub credential: String,
     pub secret: Option<Rc<str>>,
-    /// The upstream's own, then the origin's if it lies behind that. A plain origin needs none.
-    pub permits: Vec<Permit>,
-    /// What the attempt has shown of the upstream.
-    pub observed: Cell<Option<Observation>>,
 }
 
-impl Placement {
+impl Endpoint {
     /// It goes with the credential of an origin that uses none of what upstreams can do.
     pub fn is_plain(&self) -> bool {
         self.destination.key_holder().is_plain_origin()
     }
+}
 
+pub(super) struct Placement<W: World> {
+    pub endpoint: Endpoint,
+    /// Its place in the request's list of upstreams.
+    pub rank: usize,
+    /// The upstream's own, then the origin's if it lies behind that. A plain origin needs none.
+    pub permits: Vec<Permit<W>>,
+    /// What the attempt has shown of the upstream.
+    pub observed: Cell<Option<Observation>>,
+}
+
+impl<W: World> Placement<W> {
     pub fn is_leased(&self) -> bool {
         self.permits.iter().any(Permit::is_leased)
     }
@@ -50,9 +58,9 @@ impl Placement {
 
     pub async fn settle(&self, outcome: UpstreamOutcome) {
         let observed = self.observed.take();
-        let key_holder = &self.destination.key_holder().upstream.name;
+        let key_holder = &self.endpoint.destination.key_holder().upstream.name;
         // What is said of a credential concerns only the upstream that owns it.
-        let seen_by = |permit: &Permit| {
+        let seen_by = |permit: &Permit<W>| {
             observed
                 .filter(|it| matches!(it, Observation::Worked | Observation::Failed) || permit.upstream() == key_holder)
         };
@@ -60,7 +68,7 @@ impl Placement {
     }
 }
 
-pub async fn keep_all(permits: &[Permit]) -> Lost {
+pub(super) async fn keep_all<W: World>(permits: &[Permit<W>]) -> Lost {
     if permits.is_empty() {
         return std::future::pending().await;
     }

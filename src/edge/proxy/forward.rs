@@ -1,0 +1,157 @@
+//! Sends a request to one upstream, and reads its reply until that is known to be one to pass on.
+
+use super::inspect::{ParsedRequest, Payload, Priced};
+use super::reply_body::ReplyBody;
+use crate::base::refusal::Refusal;
+use crate::edge::body::Body;
+use crate::edge::http::headers::Headers;
+use crate::edge::upstream::call::{self, Identity, UpstreamCall};
+use crate::edge::upstream::head::ReplyHead;
+use crate::edge::world::Reservation;
+use crate::host::{self, race};
+use crate::meter::{Charge, Ending, Form, OriginFault, Quote, Rewrite, origin_fault};
+use crate::request::job::{Fault, Job, Retry, Terms};
+use crate::request::placement::Endpoint;
+use std::future::pending;
+
+pub struct Forward<'a> {
+    pub reservation: &'a Reservation,
+    pub parsed: &'a ParsedRequest<'a>,
+    pub identity: &'a Identity<'a>,
+    /// With its name as the upstream must get it.
+    pub fallback: Option<Box<(Priced<'a>, &'a str)>>,
+}
+
+pub struct Answered {
+    pub head: ReplyHead,
+    /// For the client.
+    pub headers: Headers,
+    pub body: ReplyBody,
+}
+
+impl Job for Forward<'_> {
+    type Reply = Answered;
+
+    fn terms(&self) -> Terms<'_> {
+        self.parsed.terms(self.priced())
+    }
+
+    /// It fails if the body is no longer kept.
+    fn send(&self, to: &Endpoint, retry: Retry) -> Result<impl Future<Output = Result<Answered, Fault>>, Refusal> {
+        let request = &self.reservation.world;
+        let rename = to.model.as_deref().or(self.fallback.as_ref().map(|fallback| fallback.1));
+        let Rewrite { path, query, model_in_body } = self.parsed.parts().rewrite(&self.parsed.priced.model, rename);
+        let pieces =
+            |Payload { body, inspection }: &Payload| body.pieces(&inspection.splices(model_in_body.as_deref()));
+        let pieces = self.parsed.payload.as_ref().map(pieces).transpose()?;
+        let query = call::query(request, &query, &[]);
+        Ok(self.receive(call::send(request, to, &path, &query, &self.headers(to), pieces), to, retry))
+    }
+
+    fn fallback(&self) -> Option<Self> {
+        let name = self.parsed.fallback_name().filter(|_| self.parsed.body().is_some_and(Body::is_kept))?;
+        let parts = self.parsed.parts();
+        let model = parts.policy.model(name);
+        let quote = Quote::for_fallback(&parts, &model).ok()?;
+        let name = model.forward_as.unwrap_or(name);
+        let priced = Priced::new(&parts, model, quote, &self.parsed.priced.demand.user);
+        Some(Self { fallback: Some(Box::new((priced, name))), ..*self })
+    }
+
+    fn charge_unanswered(&self, ending: Ending) -> Option<Charge> {
+        self.priced().quote.charge(&self.reservation.world.config.policy, None, ending)
+    }
+
+    async fn displaced(&self) -> Refusal {
+        match self.parsed.body() {
+            Some(body) => body.queued(&self.reservation.world).await,
+            None => pending().await,
+        }
+    }
+}
+
+impl Forward<'_> {
+    fn priced(&self) -> &Priced<'_> {
+        self.fallback.as_ref().map_or(&self.parsed.priced, |fallback| &fallback.0)
+    }
+
+    async fn receive(&self, call: UpstreamCall, from: &Endpoint, retry: Retry) -> Result<Answered, Fault> {
+        let request = &self.reservation.world;
+        let head = match self.parsed.body() {
+            Some(body) => race(call.head(request), self.upload(&call, body, retry)).await,
+            None => call.head(request).await,
+        };
+        self.parsed.body().into_iter().for_each(|body| put_away(body, retry));
+        let head = head?;
+        let (mut body, headers) = ReplyBody::new(self.reservation, &self.priced().quote, from, call, &head);
+
+        // A third party's status often misleads, and any upstream's 200 may begin with an error.
+        let may_go_elsewhere = retry == Retry::Failover || retry == Retry::Fallback && !from.is_plain();
+        let reads_start = match head.status {
+            200..300 => may_go_elsewhere && body.is_text(),
+            400..500 => from.destination.upstream.third_party,
+            _ => false,
+        };
+        let mut kind = None;
+        if reads_start {
+            self.reservation.progress();
+            kind = Box::pin(fault_in_body(&head, &mut body)).await?;
+        }
+        match kind.or_else(|| head.fault_by_status(from)).and_then(|kind| head.fault(request, from, kind)) {
+            Some(fault) => Err(fault),
+            None => Ok(Answered { head, headers, body }),
+        }
+    }
+
+    /// Gives up the body's memory as soon as it has been sent. It never ends.
+    async fn upload<T>(&self, call: &UpstreamCall, body: &Body, retry: Retry) -> T {
+        if let Some(sending) = call.exchange.sending() {
+            if retry == Retry::Never {
+                body.forget();
+            }
+            _ = race(host::settled(sending), body.sending()).await;
+            self.reservation.progress();
+        }
+        put_away(body, retry);
+        pending().await
+    }
+
+    fn headers(&self, to: &Endpoint) -> Headers {
+        let request = &self.reservation.world;
+        let mut headers = call::request_headers(request, to, self.identity);
+        // The origin must read as JSON in UTF-8 whatever weir has read so.
+        let declared = request.headers.get("content-type");
+        let is_json = self.parsed.inspection().is_some_and(|inspection| inspection.form == Form::Json);
+        let content_type =
+            if is_json { declared.filter(|kind| says_utf8_json(kind)).or(Some("application/json")) } else { declared };
+        content_type.iter().for_each(|kind| headers.add("content-type", kind));
+        headers
+    }
+}
+
+async fn fault_in_body(head: &ReplyHead, body: &mut ReplyBody) -> Result<Option<OriginFault>, Fault> {
+    let Ok(start) = body.read_start().await else {
+        return if head.status < 300 { Err(Fault::down("broke off")) } else { Ok(None) };
+    };
+    Ok(match origin_fault(head.status, &start) {
+        // An error that quotes the credential is about the credential.
+        Some(OriginFault::Caller) if head.status == 403 && body.has_quoted_credential() => {
+            Some(OriginFault::Credential)
+        }
+        kind => kind,
+    })
+}
+
+fn put_away(body: &Body, retry: Retry) {
+    match retry {
+        Retry::Failover | Retry::Fallback => body.keep_as_spare(),
+        Retry::Never => body.release(),
+    }
+}
+
+fn says_utf8_json(content_type: &str) -> bool {
+    let lower = content_type.to_ascii_lowercase();
+    let (kind, parameters) = lower.split_once(';').unwrap_or((&lower, ""));
+    (kind.trim() == "application/json" || kind.trim().ends_with("+json"))
+        && (!parameters.contains("charset") || parameters.contains("utf-8"))
+}
