@@ -1,6 +1,7 @@
 //! The books: each credit, and usage summed by hour, key and model.
 //! The balance is always the credits less the usage that was prepaid.
 
+use super::billing::trial::TRIAL;
 use super::records::books::{Payer, Totals};
 use super::records::lease::{Lease, State};
 use super::state::{Account, Step};
@@ -12,7 +13,6 @@ use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis, Tokens};
 use crate::base::usage::Usage;
 use crate::policy::parse::node::Node;
-use crate::protocol::payment::PaymentTotals;
 use crate::protocol::tally::Tally;
 use crate::protocol::verdict::Reply;
 use crate::storage::records::END;
@@ -22,8 +22,6 @@ use serde_json::{Value as Json, json};
 
 const PREFIX: &str = "ledger/";
 const SIGNUP_GRANT: &str = "signup_grant";
-/// No admin can give a credit this id.
-const TRIAL: &str = "\ttrial";
 const MAX_CREDIT_ID: usize = 256;
 const PAGE: usize = 1000;
 
@@ -54,18 +52,18 @@ struct Credit {
 
 /// What has been applied under one credit id.
 #[derive(Serialize, Deserialize)]
-struct Applied {
+pub(super) struct Applied {
     kind: Kind,
     amount: Micros,
     /// For a Stripe payment: what refunds and disputes have taken, as of this revision.
-    taken_back: Micros,
-    revision: u64,
+    pub taken_back: Micros,
+    pub revision: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     expires_at: Option<Millis>,
 }
 
 impl Applied {
-    fn new(kind: Kind, amount: Micros) -> Self {
+    pub fn new(kind: Kind, amount: Micros) -> Self {
         Self { kind, amount, taken_back: Micros::ZERO, revision: 0, expires_at: None }
     }
 }
@@ -106,7 +104,7 @@ impl Account {
         Ok(())
     }
 
-    fn enter(&mut self, id: &str, kind: Kind, amount: Micros) {
+    pub(super) fn enter(&mut self, id: &str, kind: Kind, amount: Micros) {
         self.enter_at(id, kind, amount, self.now());
         self.pay_debt();
     }
@@ -131,22 +129,27 @@ impl Account {
         Ok(self.records.get::<Credit>(&entry_key(number))?.map(|credit| credit.id).unwrap_or_default())
     }
 
-    /// Like a credit's id, this outlives the account.
-    pub(super) fn has_had_trial(&self) -> Stored<bool> {
-        Ok(self.applied(TRIAL)?.is_some())
-    }
-
-    pub(super) fn note_trial(&mut self, amount: Micros) {
-        self.records.put([PERMANENT, TRIAL].concat(), &Applied::new(Kind::Included, amount), None);
-    }
-
-    fn applied(&self, id: &str) -> Stored<Option<Applied>> {
+    pub(super) fn applied(&self, id: &str) -> Stored<Option<Applied>> {
         self.records.get(&[PERMANENT, id].concat())
     }
 
-    fn apply_credit(&mut self, id: &str, applied: Applied) -> Applied {
+    pub(super) fn save_applied(&mut self, id: &str, applied: &Applied) {
+        self.records.put([PERMANENT, id].concat(), applied, None);
+    }
+
+    /// A restore has gone back to before this credit. What an account's id gets only once stays spent.
+    pub(super) fn forget_credit(&mut self, id: &str) -> Stored<()> {
+        match id {
+            TRIAL => self.undo_trial()?,
+            SIGNUP_GRANT => {}
+            _ => self.records.delete([PERMANENT, id].concat()),
+        }
+        Ok(())
+    }
+
+    pub(super) fn apply_credit(&mut self, id: &str, applied: Applied) -> Applied {
         let Applied { kind, amount, expires_at, .. } = applied;
-        self.records.put([PERMANENT, id].concat(), &applied, None);
+        self.save_applied(id, &applied);
         self.append(&Credit { id: id.into(), kind, amount, at: self.now(), expires_at });
         match expires_at {
             Some(ends) => self.fill_grant(self.books().credits, amount, ends),
@@ -194,28 +197,8 @@ impl Account {
         Ok(Reply::data(with(with(credit, json!({ "applied": earlier.is_none() })), self.money())))
     }
 
-    /// Brings the books in line with a payment's running totals, which may arrive twice or out of order.
-    pub(super) fn sync_payment(&mut self, payment: &PaymentTotals) -> Stored<Reply> {
-        let PaymentTotals { id, face, is_free, taken_back, revision } = payment;
-        let kind = if *is_free { Kind::Grant } else { Kind::Purchase };
-        let mut applied = self.applied(id)?.unwrap_or_else(|| self.apply_credit(id, Applied::new(kind, *face)));
-        if *revision > applied.revision {
-            match *taken_back - applied.taken_back {
-                Micros::ZERO => {}
-                _ if !self.is_in_ledger(id)? => {}
-                more @ Micros(1..) => self.enter(id, Kind::Refund, more),
-                less => self.enter(id, Kind::Reinstatement, Micros::ZERO - less),
-            }
-            applied.taken_back = *taken_back;
-            applied.revision = *revision;
-            self.records.put([PERMANENT, id].concat(), &applied, None);
-        }
-        self.review_billing()?;
-        Ok(Reply::Done)
-    }
-
     /// A credit's id outlives a deleted account and the ledger does not, so this tells whose a payment was.
-    fn is_in_ledger(&self, id: &str) -> Stored<bool> {
+    pub(super) fn is_in_ledger(&self, id: &str) -> Stored<bool> {
         let mut next = Some(String::new());
         while let Some(from) = next {
             let page = self.records.page::<Credit>(PREFIX, &from..END, PAGE)?;

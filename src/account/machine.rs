@@ -149,6 +149,7 @@ impl Account {
             }
             Command::Admin(Admin::Configure { changes }) => self.configure(changes),
             Command::Admin(Admin::Restore(page)) => self.restore(page),
+            Command::Admin(Admin::SyncPayment(payment)) => self.sync_payment(payment),
             Command::Admin(admin) => self.administer(admin),
         }
     }
@@ -156,14 +157,13 @@ impl Account {
     fn administer(&mut self, admin: &Admin) -> Step {
         self.settings()?;
         match admin {
-            Admin::Read | Admin::Configure { .. } | Admin::Restore(_) => self.admin_report(),
+            Admin::Read | Admin::Configure { .. } | Admin::Restore(_) | Admin::SyncPayment(_) => self.admin_report(),
             Admin::Delete => Ok(self.delete()),
             Admin::AddKey { hash, hint, fields } => self.add_key(hash, hint, fields),
             Admin::ChangeKey { id, fields } => self.change_key(id, fields),
             Admin::RevokeKey { id } => self.revoke_key(id),
             Admin::Keys { cursor } => Ok(Reply::data(self.list_keys(cursor)?)),
             Admin::Credit { fields } => self.credit(fields),
-            Admin::SyncPayment(payment) => Ok(self.sync_payment(payment)?),
             Admin::SyncSubscription(state) => Ok(self.sync_subscription(state)?),
             Admin::Ledger { cursor } => self.list_credits(cursor),
             Admin::Usage { from, to, cursor } => self.list_usage(*from, *to, cursor),

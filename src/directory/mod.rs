@@ -4,6 +4,7 @@
 
 mod listings;
 mod overview;
+mod stripe_records;
 #[cfg(test)]
 mod tests;
 
@@ -11,7 +12,7 @@ use crate::base::json::JsonText;
 use crate::base::units::Millis;
 use crate::policy::Policy;
 use crate::protocol::alerts::delivery::Delivery;
-use crate::protocol::backup::{Entry, stored_page};
+use crate::protocol::backup::{Entry, PAGE, stored_page};
 use crate::protocol::directory::{Found, Listing, Query};
 use crate::protocol::machine::Machine;
 use crate::protocol::payment::Payment;
@@ -21,6 +22,7 @@ use crate::storage::records::Records;
 use crate::storage::store::{Commit, Store, Stored};
 use listings::ACCOUNTS;
 use std::rc::Rc;
+use stripe_records::{PAYMENTS, SUBSCRIPTIONS, update};
 
 const DELIVERIES: &str = "deliveries";
 /// In each shard.
@@ -56,8 +58,9 @@ impl Machine for Directory {
             Query::ListAccounts { prefix, from, limit, part } => {
                 found = listings::find(records, prefix, part, from, *limit)?
             }
-            Query::Export { from } => (found.records, found.next) = stored_page(records, from, is_exported)?,
-            Query::Restore(entries) => found.records = restore(records, entries)?,
+            Query::Export { from } => (found.records, found.next) = stored_page(records, from, PAGE, is_exported)?,
+            Query::Restore(entries) => found = restore(records, entries)?,
+            Query::Replay { from } => found = stripe_records::replay(records, from)?,
             Query::Report(reports) => {
                 reports.iter().try_for_each(|report| overview::add(records, &self.policy, report))?
             }
@@ -72,20 +75,11 @@ impl Machine for Directory {
             }
             Query::FindKey { hash } => found.owner = records.get(&key_record(hash))?,
             Query::MergePayment { id, news } => {
-                let key = ["payment/", id].concat();
-                let known: Payment = records.get(&key)?.unwrap_or_default();
-                found.payment = known.merged(news);
-                if found.payment != known {
-                    records.put(key, &found.payment, None);
-                }
+                found.payment = update(records, [PAYMENTS, id].concat(), |known: &Payment| known.merged(news))?
             }
             Query::MergeSubscription { id, news } => {
-                let key = ["subscription/", id].concat();
-                let known: Subscription = records.get(&key)?.unwrap_or_default();
-                let merged = found.subscription.insert(known.merged(news));
-                if *merged != known {
-                    records.put(key, merged, None);
-                }
+                let key = [SUBSCRIPTIONS, id].concat();
+                found.subscription = Some(update(records, key, |known: &Subscription| known.merged(news))?);
             }
             Query::NoteDelivery(delivery) => {
                 let mut latest: Vec<Delivery> = records.get(DELIVERIES)?.unwrap_or_default();
@@ -117,13 +111,18 @@ fn is_exported(key: &str) -> bool {
 }
 
 /// Gives the entries whose keys hold something else, which stays.
-fn restore(records: &mut Records, entries: &[Entry]) -> Stored<Vec<Entry>> {
+fn restore(records: &mut Records, entries: &[Entry]) -> Stored<Found> {
     let mut differing = Vec::new();
+    let mut updates = Vec::new();
     for entry in entries.iter().filter(|entry| is_exported(&entry.0)) {
+        if let Some(news) = stripe_records::restore(records, entry)? {
+            updates.extend(news);
+            continue;
+        }
         match records.get::<JsonText>(&entry.0)? {
             None => entry.restore(records),
             Some(known) => differing.extend((Some(known.as_str()) != entry.1.as_deref()).then(|| entry.clone())),
         }
     }
-    Ok(differing)
+    Ok(Found { records: differing, updates, ..Found::default() })
 }

@@ -6,7 +6,10 @@ use crate::storage::store::{Record, Stored};
 use serde::{Deserialize, Serialize};
 use std::ops::ControlFlow;
 
-const PAGE: usize = 2000;
+/// The newest version of an export that this release can restore. Version 2 has windows.
+pub const EXPORT_VERSION: u32 = 2;
+/// The most records that one page reads.
+pub const PAGE: usize = 2000;
 
 /// A record's key, its text and its expiry. With no text, it takes back an entry of an earlier page.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,13 +28,18 @@ impl Entry {
 }
 
 /// The committed records from the key `from` on that `is_kept` takes, and the key at which the next page starts.
-pub fn stored_page(records: &Records, from: &str, is_kept: fn(&str) -> bool) -> Stored<(Vec<Entry>, Option<String>)> {
+pub fn stored_page(
+    records: &Records,
+    from: &str,
+    limit: usize,
+    is_kept: impl Fn(&str) -> bool,
+) -> Stored<(Vec<Entry>, Option<String>)> {
     let mut entries = Vec::new();
     let mut next = None;
     let mut count = 0;
     let mut bytes = 0;
-    records.store.scan(from..END, PAGE + 1, &mut |key, record| {
-        if count == PAGE || bytes >= PAGE_BYTES {
+    records.store.scan(from..END, limit + 1, &mut |key, record| {
+        if count == limit || bytes >= PAGE_BYTES {
             next = Some(key);
             return ControlFlow::Break(());
         }
@@ -43,6 +51,16 @@ pub fn stored_page(records: &Records, from: &str, is_kept: fn(&str) -> bool) -> 
         ControlFlow::Continue(())
     })?;
     Ok((entries, next))
+}
+
+/// One page of an account that is being exported. An entry replaces any earlier one with its key.
+#[derive(Serialize)]
+pub struct ExportPage {
+    pub object: &'static str,
+    pub data: Vec<Entry>,
+    /// Apart, so that the command of an older release leaves them out of the version that it writes.
+    pub windows: Vec<Entry>,
+    pub next_cursor: Option<String>,
 }
 
 /// One page of an account that is being restored.

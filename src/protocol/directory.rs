@@ -2,6 +2,7 @@
 
 use super::alerts::delivery::Delivery;
 use super::backup::Entry;
+use super::command::Admin;
 use super::payment::Payment;
 use super::principal::KeyHash;
 use super::subscription::Subscription;
@@ -64,8 +65,12 @@ pub enum Query {
     Export {
         from: String,
     },
-    /// Adds the records that are missing, and answers with those that differ.
+    /// Merges Stripe's records and adds the others that are missing. Answers with those that differ.
     Restore(Vec<Entry>),
+    /// A page of the `updates` for every payment and subscription.
+    Replay {
+        from: String,
+    },
     /// These three are for [`OVERVIEW`].
     Report(Vec<Report>),
     Overview {
@@ -94,7 +99,10 @@ pub struct Found {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub deliveries: Vec<Delivery>,
     pub records: Vec<Entry>,
-    /// Where a listing or an export has stopped short.
+    /// What restored accounts are to be told of Stripe's events, each with its account.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub updates: Vec<(String, Admin)>,
+    /// Where a listing, an export or a replay has stopped short.
     pub next: Option<String>,
     pub totals: Option<Breakdown>,
 }

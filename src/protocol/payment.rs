@@ -24,6 +24,9 @@ pub struct Payment {
     pub disputes: BTreeMap<String, Dispute>,
     /// Rises with each change, so that the account can ignore totals that arrive late.
     pub revision: u64,
+    /// This deployment learnt of the purchase from an export.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_imported: bool,
 }
 
 /// Times are Stripe's, in Unix seconds, and 0 where they are not known.
@@ -56,4 +59,15 @@ pub struct PaymentTotals {
     pub is_free: bool,
     pub taken_back: Micros,
     pub revision: u64,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_imported: bool,
+    /// An import sends it, so it is only for an account that was restored.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_replay: bool,
+}
+
+/// An account's answer to those totals.
+#[derive(Default, Serialize, Deserialize)]
+pub struct PaymentSynced {
+    pub is_of_deleted_account: bool,
 }

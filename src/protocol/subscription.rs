@@ -36,6 +36,14 @@ pub struct Snapshot {
     pub started: Option<Millis>,
     pub account: Option<String>,
     pub before: Before,
+    /// It has an invoice, or will get one, that the event does not show as paid. It may be `active` all the same.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_invoiced: bool,
+    /// Its current billing period and the length of a whole one, for the item that renews soonest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub period: Option<Period>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interval: Option<Millis>,
 }
 
 /// What an update says that it changed.
@@ -47,7 +55,7 @@ pub struct Before {
     pub is_paused: Option<bool>,
 }
 
-/// What an invoice's line has paid for.
+/// A billing month, or what an invoice's line has paid for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Period {
     pub start: Millis,
@@ -66,6 +74,12 @@ pub struct Subscription {
     /// Every account that it has named.
     pub accounts: BTreeSet<String>,
     pub paid: BTreeSet<Period>,
+    /// What prorations have paid for. They are apart, so that many of them cannot push a whole period out.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub prorated: BTreeSet<Period>,
+    /// When the paid invoices were issued whose events left lines out.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub truncated_invoices: BTreeSet<Millis>,
     /// The time of the latest change of price that an invoice has paid for.
     pub paid_change: Millis,
     /// Rises with each change, so that the account can ignore a state that arrives late.
@@ -87,4 +101,9 @@ pub struct SubscriptionState {
     pub changed_at: Millis,
     pub paid: BTreeSet<Period>,
     pub paid_change: Millis,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_invoiced: bool,
+    /// An import sends it, so it is only for an account that was restored.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_replay: bool,
 }

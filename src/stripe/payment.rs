@@ -29,6 +29,16 @@ impl Payment {
         merged
     }
 
+    /// As [`Self::merged`], for a record of an export. An account may have had the revision of either.
+    pub fn restored(&self, exported: &Self) -> Self {
+        let merged = self.merged(exported);
+        Self {
+            revision: merged.revision.max(exported.merged(self).revision),
+            is_imported: self.is_imported || (self.purchase.is_none() && exported.purchase.is_some()),
+            ..merged
+        }
+    }
+
     /// With the account; `None` until the purchase has been seen.
     pub fn totals(&self, id: &str) -> Option<(String, PaymentTotals)> {
         let (account, face) = self.purchase.clone()?;
@@ -37,8 +47,11 @@ impl Payment {
         // With no figure for the whole, any loss is taken for all of it.
         let whole = if self.captured > 0 { self.captured } else { self.paid.max(1) };
         let taken_back = Micros::from_count(u128::from(face.count()) * u128::from(lost.min(whole)) / u128::from(whole));
-        let Self { is_free, revision, .. } = *self;
-        Some((account, PaymentTotals { id: id.into(), face, is_free, taken_back, revision }))
+        let Self { is_free, revision, is_imported, .. } = *self;
+        Some((
+            account,
+            PaymentTotals { id: id.into(), face, is_free, taken_back, revision, is_imported, is_replay: false },
+        ))
     }
 
     /// The refunds that stand. A failure is taken only off a total that had its refund in it.

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 /// Each set keeps this many members, its greatest.
 const MAX_KEPT: usize = 24;
+pub const AVERAGE_MONTH: Millis = Millis::seconds(365 * 86_400 / 12);
 
 impl Status {
     pub fn gives_plan(self) -> bool {
@@ -18,6 +19,17 @@ impl Status {
 impl Snapshot {
     fn rank(&self) -> (bool, Millis) {
         (self.status == Status::Ended, self.at)
+    }
+
+    /// What an invoice that was issued at `start` has paid for, if its own lines do not say.
+    fn period_from(&self, start: Millis) -> Period {
+        let whole = start + self.interval.unwrap_or(AVERAGE_MONTH);
+        let end = match self.period {
+            Some(current) if start + Millis::HOUR < current.start => whole.min(current.start),
+            Some(current) if start + Millis::HOUR < current.end => current.end,
+            _ => whole,
+        };
+        Period { start, end }
     }
 
     fn follows(&self, other: &Self) -> bool {
@@ -52,6 +64,8 @@ impl Subscription {
             checkout: self.checkout.clone().max(news.checkout.clone()),
             accounts: union(&self.accounts, &news.accounts),
             paid: union(&self.paid, &news.paid),
+            prorated: union(&self.prorated, &news.prorated),
+            truncated_invoices: union(&self.truncated_invoices, &news.truncated_invoices),
             paid_change: self.paid_change.max(news.paid_change),
             revision: self.revision,
         };
@@ -59,20 +73,32 @@ impl Subscription {
         merged
     }
 
+    /// As [`Self::merged`], for a record of an export. An account may have had the revision of either.
+    pub fn restored(&self, exported: &Self) -> Self {
+        let merged = self.merged(exported);
+        Self { revision: merged.revision.max(exported.merged(self).revision), ..merged }
+    }
+
     fn latest(&self) -> Option<&Snapshot> {
         let is_last = |snapshot: &Snapshot| !self.snapshots.iter().any(|other| other.follows(snapshot));
         self.snapshots.iter().max_by_key(|snapshot| (snapshot.is_update, is_last(snapshot)))
     }
 
-    /// For an account that it no longer names, it has ended. `None` until the subscription itself has been seen.
-    pub fn state(&self, id: &str, account: &str) -> Option<SubscriptionState> {
-        let latest = self.latest()?;
+    /// For each account that it has named. There are none until the subscription itself has been seen.
+    pub fn states(&self, id: &str) -> Vec<(String, SubscriptionState)> {
+        let Some(latest) = self.latest() else { return Vec::new() };
+        self.accounts.iter().map(|account| (account.clone(), self.state(id, latest, account))).collect()
+    }
+
+    /// For an account that it no longer names, it has ended.
+    fn state(&self, id: &str, latest: &Snapshot, account: &str) -> SubscriptionState {
         let is_own = latest.account.as_deref().or(self.checkout.as_deref()) == Some(account);
         let names = |price: &String| {
             let keys = self.lookup_keys.iter().filter(|(id, _)| id == price).map(|(_, key)| key);
             std::iter::once(price).chain(keys).cloned().collect()
         };
-        Some(SubscriptionState {
+        let inferred = self.truncated_invoices.iter().map(|issued| latest.period_from(*issued));
+        SubscriptionState {
             id: id.into(),
             revision: self.revision,
             status: if is_own { latest.status } else { Status::Ended },
@@ -81,9 +107,11 @@ impl Subscription {
             anchor: latest.anchor,
             started: latest.started,
             changed_at: latest.at,
-            paid: self.paid.clone(),
+            paid: self.paid.union(&self.prorated).copied().chain(inferred).collect(),
             paid_change: self.paid_change,
-        })
+            is_invoiced: latest.is_invoiced,
+            is_replay: false,
+        }
     }
 }
 
@@ -103,6 +131,9 @@ impl SubscriptionState {
         // What was paid under an earlier anchor, Stripe has given back.
         let since = self.anchor.filter(|anchor| *anchor <= month.start).unwrap_or_default();
         let overlap = |paid: &Period| paid.end.min(month.end) - paid.start.max(month.start);
-        self.paid.iter().any(|paid| paid.start + Millis::HOUR >= since && overlap(paid) >= ENOUGH)
+        // A first month may be shorter than that.
+        let subscribed = month.end - self.started.unwrap_or_default().max(month.start);
+        let enough = ENOUGH.min(subscribed - Millis::HOUR).max(Millis(1));
+        self.paid.iter().any(|paid| paid.start + Millis::HOUR >= since && overlap(paid) >= enough)
     }
 }

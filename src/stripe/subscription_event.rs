@@ -1,5 +1,9 @@
 //! Reads what a Stripe event says of a subscription.
 
+use super::fields::{id_at, is_id, list_at, text_at, time_at};
+use super::invoice;
+use super::receipt::Reason;
+use super::subscription::AVERAGE_MONTH;
 use crate::base::units::Millis;
 use crate::policy::stripe::Stripe;
 use crate::protocol::subscription::{Before, Period, Snapshot, Status, Subscription};
@@ -8,8 +12,6 @@ use serde_json::Value as Json;
 
 /// Stripe's own bound on a subscription's items.
 const MAX_ITEMS: usize = 20;
-/// The year 5138.
-const MAX_SECONDS: u64 = 100_000_000_000;
 
 /// An account's id in the letters that a Payment Link's `client_reference_id` allows. No id starts with `_`.
 pub fn billing_reference(account: &str) -> String {
@@ -18,39 +20,48 @@ pub fn billing_reference(account: &str) -> String {
 }
 
 /// The account that a Checkout session names.
-pub fn checkout_account(session: &Json, settings: Stripe) -> Option<String> {
-    let stated = |path| session.pointer(path).and_then(Json::as_str).filter(|text| !text.is_empty());
-    stated("/metadata/weir_account").map(Into::into).or_else(|| {
-        let reference = stated("/client_reference_id").filter(|_| !settings.require_metadata)?;
-        let bytes = reference.strip_prefix('_').and_then(|encoded| BASE64_URL_SAFE_NO_PAD.decode(encoded).ok());
-        Some(bytes.and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_else(|| reference.into()))
-    })
+pub fn checkout_account(session: &Json, settings: Stripe) -> Result<String, Reason> {
+    if let Some(account) = text_at(session, "/metadata/weir_account") {
+        return Ok(account.into());
+    }
+    let reference = text_at(session, "/client_reference_id").ok_or(Reason::NoAccountNamed)?;
+    if settings.require_metadata {
+        return Err(Reason::MetadataRequired);
+    }
+    let bytes = reference.strip_prefix('_').and_then(|encoded| BASE64_URL_SAFE_NO_PAD.decode(encoded).ok());
+    Ok(bytes.and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_else(|| reference.into()))
 }
 
-/// The subscription's id, and the news. `None` for an event of another kind.
-pub fn read(event: &Json, settings: Stripe) -> Option<(String, Subscription)> {
-    let kind = event.get("type")?.as_str()?;
+/// The subscription's id and the news, or why weir has no use for them. `None` for an event of another kind.
+pub fn read(event: &Json, settings: Stripe) -> Option<Result<(String, Subscription), Reason>> {
     let object = event.pointer("/data/object")?;
-    match kind {
+    let (id, news) = match text_at(event, "/type")? {
         "checkout.session.completed" | "checkout.session.async_payment_succeeded" => {
-            let account = checkout_account(object, settings).filter(|account| is_short(account))?;
-            let mut news = Subscription { checkout: Some(account.clone()), ..Subscription::default() };
-            news.accounts.insert(account);
-            Some((id_at(object, "/subscription")?, news))
+            (Some(id_at(object, "/subscription")?), of_session(object, settings))
         }
         "invoice.paid" | "invoice.payment_succeeded" => {
             let id = id_at(object, "/parent/subscription_details/subscription");
-            Some((id.or_else(|| id_at(object, "/subscription"))?, of_invoice(object)))
+            (id.or_else(|| id_at(object, "/subscription")), Ok(invoice::read(event, object)))
         }
-        _ => {
+        kind => {
             let change = kind.strip_prefix("customer.subscription.")?;
-            Some((id_at(object, "/id")?, of_subscription(event, object, change)))
+            (id_at(object, "/id"), Ok(of_subscription(event, object, change)))
         }
+    };
+    Some(id.ok_or(Reason::NoSubscription).and_then(|id| Ok((id, news?))))
+}
+
+fn of_session(session: &Json, settings: Stripe) -> Result<Subscription, Reason> {
+    let account = checkout_account(session, settings)?;
+    if !is_id(&account) {
+        return Err(Reason::NoAccountNamed);
     }
+    Ok(Subscription { checkout: Some(account.clone()), accounts: [account].into(), ..Subscription::default() })
 }
 
 fn of_subscription(event: &Json, object: &Json, change: &str) -> Subscription {
     let previous = event.pointer("/data/previous_attributes").unwrap_or(&Json::Null);
+    let items = || list_at(object, "/items/data").take(MAX_ITEMS);
     let snapshot = Snapshot {
         at: time_at(event, "/created").unwrap_or_default(),
         is_update: change != "created",
@@ -65,28 +76,37 @@ fn of_subscription(event: &Json, object: &Json, change: &str) -> Subscription {
             prices: Some(price_ids(previous)).filter(|prices| !prices.is_empty()),
             is_paused: is_paused(previous),
         },
+        is_invoiced: is_invoiced(object),
+        period: items().chain([object]).filter_map(current_period).min_by_key(|period| period.end),
+        interval: items().filter_map(interval_of).min(),
     };
     let mut news = Subscription::default();
     let named = |item| Some((id_at(item, "/price")?, id_at(item, "/price/lookup_key")?));
-    news.lookup_keys.extend(list_at(object, "/items/data").take(MAX_ITEMS).filter_map(named));
+    news.lookup_keys.extend(items().filter_map(named));
     news.accounts.extend(snapshot.account.clone());
     news.snapshots.insert(snapshot);
     news
 }
 
-fn of_invoice(invoice: &Json) -> Subscription {
-    let mut news = Subscription::default();
-    for line in list_at(invoice, "/lines/data") {
-        let Some((start, end)) = time_at(line, "/period/start").zip(time_at(line, "/period/end")) else { continue };
-        let flags =
-            ["/proration", "/parent/subscription_item_details/proration", "/parent/invoice_item_details/proration"];
-        if flags.iter().any(|path| line.pointer(path) == Some(&Json::Bool(true))) {
-            news.paid_change = news.paid_change.max(start);
-        } else if start < end && line.get("amount").and_then(Json::as_i64).is_none_or(|amount| amount >= 0) {
-            news.paid.insert(Period { start, end });
-        }
-    }
-    news
+fn is_invoiced(subscription: &Json) -> bool {
+    let has_invoice = id_at(subscription, "/latest_invoice").is_some()
+        || text_at(subscription, "/collection_method") == Some("send_invoice");
+    has_invoice && text_at(subscription, "/latest_invoice/status") != Some("paid")
+}
+
+/// The subscription has it in the API before 2025-03-31, and each item since.
+fn current_period(owner: &Json) -> Option<Period> {
+    Some(Period { start: time_at(owner, "/current_period_start")?, end: time_at(owner, "/current_period_end")? })
+}
+
+fn interval_of(item: &Json) -> Option<Millis> {
+    let unit = match text_at(item, "/price/recurring/interval")? {
+        "day" => Millis::DAY,
+        "week" => Millis::DAY.times(7),
+        "year" => AVERAGE_MONTH.times(12),
+        _ => AVERAGE_MONTH,
+    };
+    Some(unit.times(item.pointer("/price/recurring/interval_count").and_then(Json::as_u64).unwrap_or(1)))
 }
 
 fn status_of(subscription: &Json) -> Option<Status> {
@@ -106,22 +126,4 @@ fn is_paused(subscription: &Json) -> Option<bool> {
 
 fn price_ids(subscription: &Json) -> Vec<String> {
     list_at(subscription, "/items/data").take(MAX_ITEMS).filter_map(|item| id_at(item, "/price")).collect()
-}
-
-fn list_at<'a>(object: &'a Json, path: &str) -> std::slice::Iter<'a, Json> {
-    object.pointer(path).and_then(Json::as_array).map(|list| list.iter()).unwrap_or_default()
-}
-
-fn is_short(text: &str) -> bool {
-    (1..=255).contains(&text.len()) && !text.contains(char::is_control)
-}
-
-/// An id, or that of an object that stands in its place.
-fn id_at(object: &Json, path: &str) -> Option<String> {
-    let value = object.pointer(path)?;
-    value.get("id").unwrap_or(value).as_str().filter(|id| is_short(id)).map(Into::into)
-}
-
-fn time_at(object: &Json, path: &str) -> Option<Millis> {
-    object.pointer(path)?.as_u64().filter(|seconds| *seconds < MAX_SECONDS).map(Millis::seconds)
 }

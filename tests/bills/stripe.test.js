@@ -235,3 +235,56 @@ test("with require_metadata and livemode, other shops' payments and test events 
   assert.equal(await isUsed(refundEvent(ours.data.object.payment_intent, 500, 500), { livemode: false }), false);
   assert.deepEqual(await books(acme), [5, 5, 1]);
 });
+
+test('the reply and the log say why an event has changed no account', async (t) => {
+  const plans = `version = 1
+routes.chat.match = "POST /v1/chat/completions"
+stripe = { require_metadata = true, livemode = true }
+plans.free.min_deposit = 0
+plans.plus = { included = 10, stripe_prices = ["plus"] }`;
+  const shop = await startWeir({ t, policy: plans, env: { WEIR_STRIPE_SECRET: SECRET } });
+  const send = (to, event) => to.post('/webhooks/stripe', event, { headers: signatureOf(event, SECRET) });
+  const named = (id) => ({ metadata: { weir_account: id } });
+  const [acme, gone, reborn] = await times(3, () => shop.account());
+  const [lost, old] = [gone, reborn].map((account) => checkout(account, named(account.id)));
+  for (const event of [lost, old]) assert.deepEqual((await send(shop, event)).json, { received: true, used: true });
+  for (const { id } of [gone, reborn]) await shop.admin.delete(`/accounts/${id}`);
+  await shop.account({ id: reborn.id });
+  const subscription = (id, price, fields, change = 'created') =>
+    stripeEvent(`customer.subscription.${change}`, { id, status: 'active', items: { data: [{ price }] }, ...fields });
+  const invoice = (fields) =>
+    stripeEvent('invoice.paid', { lines: { data: [{ period: { start: 1, end: 2 } }] }, ...fields });
+  const subscribing = { mode: 'subscription', subscription: 'sub_1' };
+
+  for (const [event, used, reason, to = shop] of [
+    [{ ...checkout(acme, named(acme.id)), livemode: false }, false, /stripe\.livemode/],
+    [stripeEvent('charge.succeeded', {}), false, /events of this type/],
+    [checkout(acme), false, /client_reference_id is ignored because stripe\.require_metadata/],
+    [checkout(acme, subscribing), false, /stripe\.require_metadata/],
+    [checkout(acme, { client_reference_id: null }), false, /names no account/],
+    [checkout(acme, { ...named(acme.id), mode: 'setup' }), false, /mode is not payment/],
+    [checkout(acme, { ...named(acme.id), payment_status: 'unpaid' }), false, /unpaid/],
+    [intentEvent('pi_1', {}), false, /no metadata\.weir_account/],
+    [intentEvent('pi_1', { weir_account: acme.id }), false, /no metadata\.weir_credits_usd/],
+    [refundEvent(null, 500, 500), false, /no payment_intent/],
+    [failure('pi_1', 're_1', 500, 1, 'refund.updated', 'succeeded'), false, /has not failed/],
+    [refundEvent('pi_1', 500, 500), true, /knows no purchase/],
+    [refundEvent(lost.data.object.payment_intent, 500, 500), true, /account does not exist/],
+    [old, false, /earlier account/],
+    [checkout(acme, subscribing), false, /no plan in the policy has stripe_prices/, weir],
+    [invoice({ subscription: 'sub_1' }), false, /no plan in the policy has stripe_prices/, weir],
+    [invoice({}), false, /names no subscription/],
+    [invoice({ subscription: 'sub_1' }), false, /no Checkout session has named its account/],
+    [checkout(acme, { ...subscribing, ...named(acme.id) }), true, /No customer\.subscription event/],
+    [subscription('sub_1', 'mug'), false, /is in a plan's stripe_prices/],
+    [invoice({ subscription: 'sub_1' }), false, /is in a plan's stripe_prices/],
+    [invoice({ subscription: 'sub_1', lines: { data: [] } }), false, /No line of the invoice/],
+    [subscription('sub_2', 'plus', named(gone.id), 'deleted'), true, /account does not exist/],
+  ]) {
+    const reply = await send(to, event);
+    assert.match(reply.json.reason, reason);
+    assert.equal(reply.json.used, used, reply.text);
+    assert.equal((await to.logOf(reply)).note, `${event.type} ${event.id}: ${reply.json.reason}`);
+  }
+  assert.deepEqual(await books(acme), [0, 0, 0]);
+});

@@ -29,7 +29,7 @@ function change(kind, id, account, price, { created = NOW, ...more } = {}) {
 }
 const session = (subscription, client_reference_id) =>
   stripeEvent('checkout.session.completed', { id: 'cs', mode: 'subscription', subscription, client_reference_id });
-async function standing(client) {
+async function planAndBalance(client) {
   const { plan, balance } = await client.limits();
   return [plan, balance];
 }
@@ -42,7 +42,7 @@ test('a Payment Link sells a plan and top-ups to any account, whichever event co
     assert.match(reference, /^[\w-]{1,200}$/);
     const events = [session(id, reference), change('created', id, undefined, 'plus')];
     await send(...(isSessionFirst ? events : events.toReversed()), ...events, checkoutEvent(reference, id, 500));
-    assert.deepEqual(await standing(ann), ['plus', 15]);
+    assert.deepEqual(await planAndBalance(ann), ['plus', 15]);
     const { billing_anchor, subscription } = await weir.admin.get(`/accounts/${encodeURIComponent(ann.id)}`);
     assert.deepEqual([Date.parse(billing_anchor) / 1000, subscription.id], [NOW, id]);
   }
@@ -55,9 +55,9 @@ test("the end of an old subscription leaves the new one's plan, and an end is fi
   const earlier = { billing_cycle_anchor: NOW - 86_400 };
   await send(change('created', recent, acme.id, 'pro'), change('created', old, acme.id, 'plus', earlier));
   await send(change('deleted', old, acme.id, 'plus', earlier));
-  assert.deepEqual(await standing(acme), ['pro', 40]);
+  assert.deepEqual(await planAndBalance(acme), ['pro', 40]);
   await send(change('deleted', recent, acme.id, 'pro'), change('updated', recent, acme.id, 'pro', { created: NOW + 5 }));
-  assert.deepEqual(await standing(acme), ['free', 0]);
+  assert.deepEqual(await planAndBalance(acme), ['free', 0]);
 });
 
 test('a subscription that is moved to another account leaves the first', async () => {
@@ -65,7 +65,7 @@ test('a subscription that is moved to another account leaves the first', async (
   const second = await weir.account();
   const id = randomUUID();
   await send(change('created', id, first.id, 'plus'), change('updated', id, second.id, 'plus'));
-  assert.deepEqual([...(await standing(first)), ...(await standing(second))], ['free', 0, 'plus', 10]);
+  assert.deepEqual([...(await planAndBalance(first)), ...(await planAndBalance(second))], ['free', 0, 'plus', 10]);
 });
 
 test('a missing account gets 404 only for a price of the policy, and the plan once it exists', async () => {
@@ -74,7 +74,7 @@ test('a missing account gets 404 only for a price of the policy, and the plan on
   await send(change('created', randomUUID(), 'late', 'other'));
   const late = await weir.account({ id: 'late' });
   await send(event);
-  assert.deepEqual(await standing(late), ['plus', 10]);
+  assert.deepEqual(await planAndBalance(late), ['plus', 10]);
 });
 
 test('test-mode events, and with require_metadata references, give no plan', async (t) => {
@@ -85,7 +85,7 @@ test('test-mode events, and with require_metadata references, give no plan', asy
   for (const event of [session('sub', other.id), change('created', 'sub', undefined, 'pro')]) {
     assert.equal((await post(event, strict)).json.used, false);
   }
-  assert.deepEqual([...(await standing(acme)), ...(await standing(other))], ['free', 0, 'free', 0]);
+  assert.deepEqual([...(await planAndBalance(acme)), ...(await planAndBalance(other))], ['free', 0, 'free', 0]);
 });
 
 test("a renewal has a tenth until its invoice, in either of Stripe's forms, is paid", async (t) => {
@@ -99,8 +99,46 @@ test("a renewal has a tenth until its invoice, in either of Stripe's forms, is p
   await shift(0);
   const forms = [(subscription) => ({ subscription }), (id) => ({ parent: { subscription_details: { subscription: id } } })];
   for (const [index, acme] of accounts.entries()) {
-    assert.deepEqual(await standing(acme), ['plus', 1]);
+    assert.deepEqual(await planAndBalance(acme), ['plus', 1]);
     await post(stripeEvent('invoice.paid', { ...forms[index](acme.id), lines }), own);
-    assert.deepEqual(await standing(acme), ['plus', 10]);
+    assert.deepEqual(await planAndBalance(acme), ['plus', 10]);
+  }
+});
+
+const DAY = 86_400;
+const paid = (subscription, data, more) => stripeEvent('invoice.paid', { subscription, lines: { data }, ...more });
+
+test('an active subscription has a tenth until its first invoice is paid, whichever event comes first', async () => {
+  for (const unpaid of [{ latest_invoice: 'in_debit' }, { collection_method: 'send_invoice' }]) {
+    const [waiting, prompt] = [await weir.account(), await weir.account()];
+    const invoice = ({ id }) => paid(id, [{ amount: 1000, period: { start: NOW, end: NOW + 30 * DAY } }]);
+    const created = ({ id }) => change('created', id, id, 'plus', unpaid);
+    await send(created(waiting), invoice(prompt), created(prompt));
+    assert.deepEqual([...(await planAndBalance(waiting)), ...(await planAndBalance(prompt))], ['plus', 1, 'plus', 10]);
+    await send(invoice(waiting));
+    assert.deepEqual(await planAndBalance(waiting), ['plus', 10]);
+  }
+});
+
+test('a paid proration, and an invoice with lines left out, pay for every month of their period', async (t) => {
+  const own = await startWeir({ t, policy, env, entry: 'tests/support/workers/shifted.js' });
+  const end = NOW + 200 * DAY;
+  const oneOff = { amount: 100, period: { start: NOW, end: NOW } };
+  const truncated = { billing_reason: 'subscription_create', period_start: NOW, period_end: NOW };
+  const invoices = [
+    (id) => paid(id, [{ amount: 6000, proration: true, period: { start: NOW, end } }]),
+    (id) => paid(id, [], { ...truncated, lines: { data: Array(10).fill(oneOff), has_more: true } }),
+  ];
+  const accounts = [await own.account(), await own.account()];
+  const yearly = { billing_cycle_anchor: end, latest_invoice: 'in', current_period_start: NOW, current_period_end: end };
+  for (const [index, { id }] of accounts.entries()) {
+    for (const event of [change('created', id, id, 'plus', yearly), invoices[index](id)]) await post(event, own);
+  }
+  for (const [days, balance] of [
+    [100, 10],
+    [201, 1],
+  ]) {
+    await own.get('/healthz', { headers: { 'x-shift': `${days * DAY * 1000}` } });
+    for (const acme of accounts) assert.deepEqual(await planAndBalance(acme), ['plus', balance]);
   }
 });

@@ -13,7 +13,10 @@ const LONGEST_SILENCE: Millis = Millis::seconds(3660 * 86_400);
 
 impl Account {
     pub(in crate::account) fn load_billing(&mut self) -> Stored<()> {
-        self.billing = self.records.get(RECORD)?.unwrap_or_default();
+        // An import that is under way has stored a month, and nothing could end it before the settings come.
+        if self.settings.is_some() {
+            self.billing = self.records.get(RECORD)?.unwrap_or_default();
+        }
         Ok(())
     }
 

@@ -135,9 +135,10 @@ impl Account {
         if let Some(mut earlier) = earlier {
             let lapsed = self.end_grant(INCLUDED, at)?;
             if earlier.period.end > at {
-                let is_extended = matches!(due.funding, Funding::Trial(..))
-                    && earlier.funding.subscription() == due.funding.subscription()
-                    && self.has_had_trial()?;
+                let is_extended = match &due.funding {
+                    Funding::Trial(id, _) => earlier.funding.subscription() == Some(id) && self.has_had_trial(id)?,
+                    _ => false,
+                };
                 if is_extended {
                     // What was left of the trial moves with it.
                     return Ok(Month { worth: lapsed, ..month });
@@ -159,10 +160,10 @@ impl Account {
         month.funding = due.funding.clone();
         month.rate = due.rate;
         month.worth = match &mut month.funding {
-            Funding::Trial(..) if due.rate.is_zero() || self.has_had_trial()? => Micros::ZERO,
-            Funding::Trial(_, has_credit) => {
+            Funding::Trial(id, _) if due.rate.is_zero() || self.has_had_trial(id)? => Micros::ZERO,
+            Funding::Trial(id, has_credit) => {
                 *has_credit = true;
-                self.note_trial(due.rate);
+                self.note_trial(id, due.rate);
                 due.rate
             }
             // A subscription that begins before its anchor pays for only a part of its first month.
@@ -179,7 +180,7 @@ impl Account {
                 month.rate = due.rate;
             }
             (Funding::Trial(old, false), Funding::Trial(new, _)) if old == new && month.rate == due.rate => {}
-            (Funding::Trial(old, false), Funding::Trial(new, _)) if old == new && self.has_had_trial()? => {
+            (Funding::Trial(old, false), Funding::Trial(new, _)) if old == new && self.has_had_trial(new)? => {
                 month.rate = due.rate;
                 month.worth = month.worth.min(due.rate);
             }

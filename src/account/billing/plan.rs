@@ -45,6 +45,9 @@ impl Account {
     }
 
     pub(in crate::account) fn sync_subscription(&mut self, state: &SubscriptionState) -> Stored<Reply> {
+        if state.is_replay && !self.was_restored()? {
+            return Ok(Reply::Done);
+        }
         let now = self.now();
         let all = &mut self.billing.subscriptions;
         let known = all.iter().find(|known| known.state.id == state.id);
@@ -56,7 +59,10 @@ impl Account {
         if all.len() >= MAX_SUBSCRIPTIONS {
             all.remove(all.iter().position(|known| !known.state.status.gives_plan()).unwrap_or(0));
         }
-        all.push(Subscribed { state: state.clone(), since: since.or(state.status.gives_plan().then_some(now)) });
+        all.push(Subscribed {
+            state: SubscriptionState { is_replay: false, ..state.clone() },
+            since: since.or((state.status.gives_plan() && !state.is_invoiced).then_some(now)),
+        });
         self.save_billing();
         self.wake_all();
         self.review_billing()?;

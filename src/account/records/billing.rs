@@ -25,7 +25,7 @@ pub struct Billing {
 pub struct Subscribed {
     #[serde(rename = "standing")]
     pub state: SubscriptionState,
-    /// When it first gave a plan under its present anchor. Months that begin later are renewals.
+    /// When it first gave a plan, under its present anchor, with no invoice to pay. That month needs none.
     pub since: Option<Millis>,
 }
 

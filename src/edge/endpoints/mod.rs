@@ -5,4 +5,4 @@ mod pages;
 pub mod public;
 pub mod sessions;
 mod stripe;
-mod stripe_subscriptions;
+mod stripe_actors;

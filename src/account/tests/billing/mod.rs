@@ -2,6 +2,7 @@
 
 mod alerts;
 mod months;
+mod restore;
 mod simulation;
 mod stripe;
 
@@ -29,6 +30,14 @@ fn job(usd: f64) -> Demand {
 }
 
 impl Rig {
+    /// With no account yet.
+    fn blank(policy: &str) -> Self {
+        let mut rig = Self::new(policy);
+        rig.store = Default::default();
+        rig.restart();
+        rig
+    }
+
     fn go_to(&mut self, text: &str) {
         self.pass(time(text) - self.now);
     }

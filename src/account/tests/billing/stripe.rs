@@ -1,12 +1,15 @@
 use super::*;
+use crate::base::json::{JsonText, with};
 use crate::directory::Directory;
-use crate::protocol::directory::Query;
+use crate::protocol::directory::{Found, Query};
 use crate::storage::memory::Memory;
-use crate::stripe::subscription_event;
+use crate::stripe::webhook::{self, Actors};
+use futures_util::FutureExt;
+use std::cell::RefCell;
 use std::rc::Rc;
 
 /// April has 30 days.
-const APRIL: Millis = Millis(1_901_232_000_000);
+pub const APRIL: Millis = Millis(1_901_232_000_000);
 
 /// An account behind the directory, as the webhook drives both.
 struct Shop {
@@ -14,11 +17,11 @@ struct Shop {
     directory: Directory,
 }
 
-fn event(kind: &str, at: Millis, object: Json) -> Json {
+pub fn event(kind: &str, at: Millis, object: Json) -> Json {
     json!({ "type": kind, "created": at.0 / 1000, "data": { "object": object } })
 }
 
-fn subscription(id: &str, status: &str, price: &str, anchor: Millis) -> Json {
+pub fn subscription(id: &str, status: &str, price: &str, anchor: Millis) -> Json {
     let price = json!({ "id": format!("price_{price}"), "lookup_key": price });
     json!({
         "id": id,
@@ -27,6 +30,35 @@ fn subscription(id: &str, status: &str, price: &str, anchor: Millis) -> Json {
         "metadata": { "weir_account": "acme" },
         "items": { "data": [{ "price": price }] },
     })
+}
+
+fn line(start: Millis, end: Millis, is_proration: bool, amount: i64) -> Json {
+    let parent = json!({ "subscription_item_details": { "proration": is_proration } });
+    json!({ "period": { "start": start.0 / 1000, "end": end.0 / 1000 }, "parent": parent, "amount": amount })
+}
+
+/// As Stripe shows one that has an invoice.
+fn invoiced(price: &str, anchor: Millis, started: Millis) -> Json {
+    with(
+        subscription("sub", "active", price, anchor),
+        json!({ "latest_invoice": "in_1", "start_date": started.0 / 1000 }),
+    )
+}
+
+impl Actors for RefCell<&mut Shop> {
+    async fn directory(&self, _: &str, query: Query) -> Result<Found, Refusal> {
+        let Shop { rig, directory } = &mut **self.borrow_mut();
+        Ok(directory.apply(&query, rig.now).unwrap())
+    }
+
+    async fn account(&self, _: &str, command: Admin) -> Result<JsonText, Refusal> {
+        self.borrow_mut().rig.admin(command).into_data()
+    }
+
+    async fn check_exists(&self, account: &str) -> Result<(), Refusal> {
+        assert_eq!(account, "acme");
+        Ok(())
+    }
 }
 
 impl Shop {
@@ -38,13 +70,9 @@ impl Shop {
     }
 
     fn deliver(&mut self, event: &Json) {
-        let (id, news) = subscription_event::read(event, self.rig.policy.stripe).unwrap();
-        let found = self.directory.apply(&Query::MergeSubscription { id: id.clone(), news }, self.rig.now).unwrap();
-        let subscription = found.subscription.unwrap();
-        if let Some(state) = subscription.state(&id, "acme").filter(|_| subscription.accounts.contains("acme")) {
-            self.rig.admin(Admin::SyncSubscription(state));
-            self.rig.restart();
-        }
+        let policy = self.rig.policy.clone();
+        webhook::receive(&RefCell::new(&mut *self), &policy, event).now_or_never().unwrap().unwrap();
+        self.rig.restart();
     }
 
     /// A second later, and gives the balance.
@@ -59,12 +87,11 @@ impl Shop {
     }
 
     fn pay(&mut self, start: Millis, end: Millis, is_proration: bool) -> f64 {
-        let line = json!({ "period": { "start": start.0 / 1000, "end": end.0 / 1000 }, "proration": is_proration });
-        self.deliver(&event(
-            "invoice.paid",
-            self.rig.now,
-            json!({ "subscription": "sub", "lines": { "data": [line] } }),
-        ));
+        self.invoice(json!({ "lines": { "data": [line(start, end, is_proration, 1000)] } }))
+    }
+
+    fn invoice(&mut self, fields: Json) -> f64 {
+        self.deliver(&event("invoice.paid", self.rig.now, with(json!({ "subscription": "sub" }), fields)));
         self.rig.balance()
     }
 
@@ -166,6 +193,108 @@ fn an_assigned_plan_wins_and_subscribing_begins_no_new_month_of_it() {
     shop.rig.run(job(40.0)).unwrap();
     assert_eq!(shop.update(subscription("sub", "active", "plus", shop.rig.now + seconds(1))), 0.0);
     assert_eq!((shop.balance_at("2030-04-20"), shop.rig.report("/plan")), (10.0, json!("plus")));
+}
+
+#[test]
+fn a_first_month_has_a_tenth_until_its_invoice_is_paid() {
+    for (fields, at_first) in [
+        (json!({ "latest_invoice": "in_1" }), 1.0),
+        (json!({ "latest_invoice": { "id": "in_1", "status": "open" } }), 1.0),
+        (json!({ "collection_method": "send_invoice" }), 1.0),
+        (json!({ "latest_invoice": { "id": "in_1", "status": "paid" } }), 10.0),
+        (json!({ "latest_invoice": null, "collection_method": "charge_automatically" }), 10.0),
+    ] {
+        let mut shop = Shop::new();
+        assert_eq!(shop.update(with(subscription("sub", "active", "plus", APRIL), fields)), at_first);
+        assert_eq!((shop.rig.report("/plan"), shop.pay(APRIL, time("2030-05-01"), false)), (json!("plus"), 10.0));
+    }
+}
+
+#[test]
+fn a_new_anchor_waits_for_its_own_invoice() {
+    let mut shop = Shop::new();
+    shop.pay(APRIL, time("2030-05-01"), false);
+    assert_eq!(shop.update(invoiced("plus", APRIL, APRIL)), 10.0);
+    let anchor = APRIL + days(10);
+    shop.rig.pass(anchor - shop.rig.now);
+    assert_eq!((shop.update(invoiced("pro", anchor, APRIL)), shop.pay(anchor, anchor + days(30), false)), (4.0, 40.0));
+}
+
+#[test]
+fn a_month_that_began_with_no_invoice_in_sight_keeps_its_credit() {
+    let mut shop = Shop::new();
+    assert_eq!((shop.set("active", "plus"), shop.update(invoiced("plus", APRIL, APRIL))), (10.0, 10.0));
+}
+
+#[test]
+fn a_first_invoice_that_is_a_proration_covers_every_month_up_to_the_anchor() {
+    let anchor = time("2030-09-01");
+    for (start, first) in [("2030-04-16", 5.0), ("2030-04-28", 1.0)] {
+        let mut shop = Shop::new();
+        shop.rig.go_to(start);
+        assert_eq!(shop.update(invoiced("plus_yearly", anchor, time(start))), first / 10.0);
+        assert_eq!(shop.pay(time(start), anchor, true), first);
+        assert_eq!(["2030-05-01", "2030-08-31", "2030-09-01"].map(|day| shop.balance_at(day)), [10.0, 10.0, 1.0]);
+    }
+}
+
+#[test]
+fn a_change_of_interval_that_keeps_the_anchor_is_paid_by_its_debit_and_not_by_a_credit() {
+    let (change, year_end) = (time("2030-04-16"), time("2031-04-01"));
+    let mut free_credit = line(change, year_end, true, 0);
+    free_credit["parent"]["subscription_item_details"]["proration_details"] = json!({ "credited_items": {} });
+    for (line, later) in
+        [(line(change, year_end, true, 9000), 10.0), (line(change, year_end, true, -9000), 1.0), (free_credit, 1.0)]
+    {
+        let mut shop = Shop::new();
+        shop.set("active", "plus");
+        shop.rig.go_to("2030-04-16");
+        shop.set("active", "plus_yearly");
+        shop.invoice(json!({ "lines": { "data": [line] } }));
+        assert_eq!(["2030-05-01", "2031-03-31", "2031-04-01"].map(|day| shop.balance_at(day)), [later, later, 1.0]);
+    }
+}
+
+#[test]
+fn many_prorations_do_not_push_out_a_paid_year() {
+    let mut shop = Shop::new();
+    shop.set("active", "plus_yearly");
+    shop.pay(APRIL, time("2031-04-01"), false);
+    (1..30).for_each(|day| _ = shop.pay(APRIL + days(day), time("2030-05-01"), true));
+    assert_eq!(shop.balance_at("2030-12-01"), 10.0);
+}
+
+#[test]
+fn an_invoice_with_lines_left_out_pays_for_the_period_that_began_with_it() {
+    let may = time("2030-05-01");
+    let period = json!({ "current_period_start": may.0 / 1000, "current_period_end": time("2031-05-01").0 / 1000 });
+    let [monthly, mut old_api, mut new_api, mut yearly] = [(); 4].map(|()| invoiced("plus", APRIL, APRIL));
+    old_api = with(old_api, period.clone());
+    new_api["items"]["data"][0] = with(new_api["items"]["data"][0].take(), period);
+    yearly["items"]["data"][0]["price"]["recurring"] = json!({ "interval": "year", "interval_count": 1 });
+    for (renewed, reason, has_more, months) in [
+        (&old_api, "subscription_cycle", true, [10.0, 10.0, 10.0, 1.0]),
+        (&new_api, "subscription_cycle", true, [10.0, 10.0, 10.0, 1.0]),
+        (&yearly, "subscription_cycle", true, [10.0, 10.0, 10.0, 1.0]),
+        (&monthly, "subscription_cycle", true, [10.0, 1.0, 1.0, 1.0]),
+        (&new_api, "subscription_threshold", true, [1.0; 4]),
+        (&new_api, "subscription_cycle", false, [1.0; 4]),
+    ] {
+        for is_invoice_first in [true, false] {
+            let mut shop = Shop::new();
+            shop.update(monthly.clone());
+            shop.rig.go_to("2030-05-01T01:00:00Z");
+            let lines = json!({ "data": vec![line(APRIL, APRIL, false, 100); 10], "has_more": has_more });
+            let invoice = json!({ "billing_reason": reason, "period_end": may.0 / 1000, "lines": lines });
+            for is_invoice in [is_invoice_first, !is_invoice_first] {
+                _ = if is_invoice { shop.invoice(invoice.clone()) } else { shop.update(renewed.clone()) };
+            }
+            assert_eq!(
+                ["2030-05-02", "2030-06-01", "2031-04-30", "2031-05-01"].map(|day| shop.balance_at(day)),
+                months
+            );
+        }
+    }
 }
 
 /// The events of one subscription's life, and the plan that it is left with.

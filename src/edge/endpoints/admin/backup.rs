@@ -10,10 +10,11 @@ use crate::edge::http::request::Request;
 use crate::edge::http::response::{Handled, Rejection, Response, expect_get};
 use crate::edge::rpc::{AccountStub, DirectoryStub};
 use crate::policy::upstream::LOCATIONS;
-use crate::protocol::backup::Restore;
+use crate::protocol::backup::{EXPORT_VERSION, Restore};
 use crate::protocol::command::{Admin, Command};
 use crate::protocol::directory::{Query, SHARDS};
 use crate::storage::store::FORMAT;
+use crate::stripe::webhook;
 use serde_json::json;
 use std::rc::Rc;
 
@@ -37,8 +38,15 @@ pub async fn serve(request: &Rc<Request>, rest: &[&str]) -> Handled {
         }
         ("PUT", ["directory", shard]) => {
             let found = shard_at(request, shard)?.ask(&Query::Restore(read_page(request).await?.records)).await?;
+            webhook::replay(request, &found.updates).await?;
             Ok(Response::json(200, &json!({ "differing": found.records })))
         }
+        ("POST", ["replay", shard]) => {
+            let found = shard_at(request, shard)?.ask(&Query::Replay { from: read_cursor(&cursor)? }).await?;
+            webhook::replay(request, &found.updates).await?;
+            Ok(Response::json(200, &json!({ "next_cursor": found.next.as_deref().map(write_cursor) })))
+        }
+        (_, ["replay", _]) => Err(Rejection::wrong_method(&["POST"])),
         (_, ["accounts" | "directory", _]) => Err(Rejection::wrong_method(&["GET", "PUT"])),
         _ => Err(Refusal::no_path().into()),
     }
@@ -48,7 +56,14 @@ fn describe(request: &Request) -> Response {
     let signer = &request.config.signer;
     let accepts = request.parameter("fingerprint").map(|text| signer.verify(FINGERPRINT_PREFIX, &text).is_some());
     let fingerprint = signer.sign(FINGERPRINT_PREFIX, "", 0);
-    Response::json(200, &json!({ "storage": FORMAT, "shards": SHARDS, "fingerprint": fingerprint, "accepts": accepts }))
+    let description = json!({
+        "version": EXPORT_VERSION,
+        "storage": FORMAT,
+        "shards": SHARDS,
+        "fingerprint": fingerprint,
+        "accepts": accepts,
+    });
+    Response::json(200, &description)
 }
 
 fn shard_at(request: &Rc<Request>, number: &str) -> Result<DirectoryStub, Refusal> {

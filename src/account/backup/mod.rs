@@ -1,0 +1,5 @@
+//! Exporting the account's records, and restoring them.
+
+mod export;
+mod keys;
+mod restore;
