@@ -1,18 +1,24 @@
-// Measures `weir import` and `weir export` on bare workerd: node scripts/measure-backup.js 1000 10000
+// Measures `weir import` and `weir export` on bare workerd:
+//   node scripts/measure-backup.js 1000 10000             that many small accounts
+//   node scripts/measure-backup.js --rows 87600 876000    one account with that many rows of usage
 import { spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { appendFileSync, statSync, writeFileSync } from 'node:fs';
+import { statSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
+import { parseArgs } from 'node:util';
 import { Deployment } from '../cli/backup/deployment.js';
-import { endLine, headerLine, partLines } from '../cli/backup/file.js';
+import { ExportWriter } from '../cli/backup/file.js';
 import { readAccount } from '../cli/backup/records.js';
 import { weirWorker } from '../cli/runtime/worker-files.js';
 import { startWorkerd } from '../cli/runtime/workerd.js';
 import { root } from '../cli/system/paths.js';
 import { scratchDir } from '../cli/system/processes.js';
 import { main, UserError } from '../cli/system/report.js';
+
+/** @import { Entry } from '../cli/backup/spool.js' */
 
 const POLICY = 'version = 1\nroutes.models.match = ["GET /v1/models"]\nplans.free.min_deposit = 0';
 const VARS = { WEIR_ADMIN_TOKEN: randomUUID(), WEIR_KEY_SECRET: randomUUID(), WEIR_ORIGIN_URL: 'http://127.0.0.1' };
@@ -33,29 +39,47 @@ async function measure(args) {
 }
 
 /**
- * An export of `count` copies of one account, which has a key and five credits.
- * @param {Deployment} deployment
- * @param {string} file
- * @param {number} count
+ * Usage of ten keys and models in each hour, so 87,600 rows are a year.
+ * @param {number} rows
+ * @returns {Generator<Entry[]>}
  */
-async function writeSample(deployment, file, count) {
+function* usageRows(rows) {
+  const totals = JSON.stringify({ requests: 12, usage: { input: 34_567, cached: 8901, output: 2345 }, cost: 0 });
+  for (let row = 0; row < rows; row++) {
+    const hour = String(400_000 + Math.floor(row / 10)).padStart(8, '0');
+    yield [[`usage/${hour}/key_0123456789abcde${row % 10}/gpt-5-mini`, totals, null]];
+  }
+}
+
+/**
+ * An export of copies of one account, which has a key, five credits and `rows` rows of usage.
+ * @param {Deployment} deployment
+ * @param {{ accounts: number, rows: number }} size
+ */
+async function* sampleLines(deployment, { accounts, rows }) {
   await deployment.call('PUT', '/accounts/sample', {}, { name: 'Sample' });
   await deployment.call('POST', '/accounts/sample/keys', {}, {});
   for (const id of 'abcde') {
     await deployment.call('POST', '/accounts/sample/credits', {}, { id, kind: 'purchase', amount_usd: 5 });
   }
-  const entries = (await readAccount(deployment, 'sample')) ?? [];
+  const entries = await readAccount(deployment, 'sample');
   await deployment.call('DELETE', '/accounts/sample');
-  writeFileSync(file, headerLine(await deployment.call('GET', '/backup')));
-  for (let index = 0; index < count; index++) {
-    appendFileSync(file, partLines({ type: 'account', id: `account-${index}`, entries }));
+  function* pages() {
+    yield entries;
+    yield* usageRows(rows);
   }
-  appendFileSync(file, endLine(count));
+  const writer = new ExportWriter(await deployment.call('GET', '/backup'));
+  yield writer.header();
+  for (let index = 0; index < accounts; index++) {
+    yield* writer.part({ type: 'account', id: `account-${index}` }, { pages });
+  }
+  yield writer.end();
 }
 
 await main(async () => {
-  const counts = process.argv.slice(2).map(Number);
-  if (!counts.length || !counts.every(Number.isInteger)) throw new UserError('weir: give numbers of accounts.');
+  const { values, positionals } = parseArgs({ options: { rows: { type: 'boolean' } }, allowPositionals: true });
+  const counts = positionals.map(Number);
+  if (!counts.length || !counts.every(Number.isInteger)) throw new UserError('weir: give numbers of accounts, or of rows.');
   for (const count of counts) {
     const scratch = scratchDir();
     const sample = join(scratch.path, 'sample.jsonl');
@@ -63,10 +87,12 @@ await main(async () => {
     const worker = weirWorker(POLICY, VARS);
     const sockets = { weir: { service: worker.name } };
     const { urls, kill } = await startWorkerd({ workers: [worker], sockets, state: scratch.path });
-    await writeSample(new Deployment(`${urls.weir}/admin`, VARS.WEIR_ADMIN_TOKEN), sample, count);
-    console.log(`${count} accounts, ${await measure(['import', '--url', urls.weir, sample])}`);
-    console.log(`${count} accounts, ${await measure(['export', '--url', urls.weir, '--out', copy])}`);
-    console.log(`${count} accounts, ${(statSync(copy).size / 1e6).toFixed(1)} MB`);
+    const size = values.rows ? { accounts: 1, rows: count } : { accounts: count, rows: 0 };
+    const label = `${count} ${values.rows ? 'rows' : 'accounts'}`;
+    await writeFile(sample, sampleLines(new Deployment(`${urls.weir}/admin`, VARS.WEIR_ADMIN_TOKEN), size));
+    console.log(`${label}, ${await measure(['import', '--url', urls.weir, sample])}`);
+    console.log(`${label}, ${await measure(['export', '--url', urls.weir, '--out', copy])}`);
+    console.log(`${label}, ${(statSync(copy).size / 1e6).toFixed(1)} MB`);
     await kill();
     scratch.remove();
   }

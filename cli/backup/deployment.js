@@ -92,7 +92,8 @@ export class Deployment {
     let cursor = '';
     do {
       const page = await this.call('GET', path, { ...query, cursor });
-      yield page.data;
+      // An account's export has its windows in a list of their own.
+      yield page.windows?.length ? page.data.concat(page.windows) : page.data;
       cursor = page.next_cursor;
     } while (cursor);
   }

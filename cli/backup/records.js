@@ -1,94 +1,140 @@
-// An account's stored records, as the admin API hands them out and takes them back.
+// An account's stored records, as the admin API takes them back.
 import { createHash, randomUUID } from 'node:crypto';
 import { isRefusal } from './deployment.js';
+import { pathOf, takeSnapshot } from './snapshot.js';
+import { sizeOf } from './spool.js';
 
-/** @typedef {[key: string, text: string, expires: number | null]} Entry */
 /** @import { Deployment } from './deployment.js' */
+/** @import { Entry } from './spool.js' */
+/** @typedef {{ pages(): AsyncIterable<Entry[]> | Iterable<Entry[]> }} Records they can be read more than once */
 
 const PAGE_BYTES = 128 << 10;
-const ATTEMPTS = 5;
 /** An account exists once it has these, so they go last. */
 const LAST = ['books', 'settings'];
 
-/** @param {string} id */
-const pathOf = (id) => `/backup/accounts/${encodeURIComponent(id)}`;
+/**
+ * The counts of a limit. Version 1 of the export has none.
+ * @param {Entry} entry
+ */
+export const isWindow = ([key]) => key.startsWith('counter/') || key === 'models/';
 
 /**
- * One consistent state, in order of keys; undefined if there is no such account.
- * @param {Deployment} deployment
+ * For an account that is known to be small: all its records at once.
+ * @param {Pick<Deployment, 'pages'>} deployment
  * @param {string} id
- * @returns {Promise<Entry[] | undefined>}
  */
-export async function readAccount(deployment, id, attempt = 1) {
-  /** @type {Map<string, Entry>} */
-  const entries = new Map();
-  try {
-    // The last page corrects what has changed since the first.
-    for await (const page of deployment.pages(pathOf(id))) page.forEach((entry) => entries.set(entry[0], entry));
-  } catch (error) {
-    if (isRefusal(error, 404)) return undefined;
-    if (isRefusal(error, 409) && attempt < ATTEMPTS) return readAccount(deployment, id, attempt + 1);
-    throw error;
-  }
-  return [...entries.values()].filter(([, text]) => text !== null).sort(([one], [other]) => (one < other ? -1 : 1));
+export async function readAccount(deployment, id) {
+  const snapshot = await takeSnapshot(deployment, id);
+  const pages = [];
+  for await (const page of snapshot?.pages() ?? []) pages.push(page);
+  await snapshot?.close();
+  return pages.flat();
 }
 
 /**
- * @param {Entry[]} entries
- * @returns {Generator<Entry[]>}
+ * In pages of one size, none of them empty.
+ * @param {Records} records
+ * @returns {AsyncGenerator<Entry[]>}
  */
-export function* inPages(entries) {
-  let start = 0;
+export async function* inPages(records) {
+  let page = [];
   let bytes = 0;
-  for (const [index, [key, text]] of entries.entries()) {
-    bytes += key.length + text.length;
-    if (bytes < PAGE_BYTES && index + 1 < entries.length) continue;
-    yield entries.slice(start, index + 1);
-    start = index + 1;
-    bytes = 0;
+  for await (const entries of records.pages()) {
+    for (const entry of entries) {
+      page.push(entry);
+      bytes += sizeOf(entry);
+      if (bytes < PAGE_BYTES) continue;
+      yield page;
+      page = [];
+      bytes = 0;
+    }
+  }
+  if (page.length) yield page;
+}
+
+/** The SHA-256 of records. */
+export class Digest {
+  #hash = createHash('sha256');
+
+  /** @param {Entry[]} entries */
+  add(entries) {
+    this.#hash.update(entries.map((entry) => JSON.stringify(entry)).join(''));
+  }
+
+  hex() {
+    return this.#hash.digest('hex');
   }
 }
 
-/** @param {Entry[]} entries */
-export function digestOf(entries) {
-  return entries.reduce((hash, entry) => hash.update(JSON.stringify(entry)), createHash('sha256')).digest('hex');
+/**
+ * Leaves out what time alone changes.
+ * @param {Records} records
+ * @param {number} now
+ */
+async function lastingDigest(records, now) {
+  const digest = new Digest();
+  for await (const page of records.pages()) {
+    digest.add(page.filter((entry) => !isWindow(entry) && (entry[2] ?? Infinity) > now));
+  }
+  return digest.hex();
 }
 
 /**
- * @param {Entry[]} one
- * @param {Entry[]} other
+ * Undefined if there is no such account.
+ * @param {Deployment} deployment
+ * @param {string} id
+ * @param {Records} records
  */
-function isSame(one, other) {
+async function compare(deployment, id, records) {
+  const present = await takeSnapshot(deployment, id);
+  if (!present) return undefined;
   const now = Date.now();
-  const [first, second] = [one, other].map((entries) =>
-    digestOf(entries.filter(([, , expires]) => (expires ?? Infinity) > now)),
-  );
-  return first === second;
+  const isSame = (await lastingDigest(present, now)) === (await lastingDigest(records, now));
+  await present.close();
+  return isSame ? 'same' : 'differs';
 }
 
 /**
  * @param {Deployment} deployment
  * @param {string} id
- * @param {Entry[]} entries
- * @returns {Promise<'restored' | 'same' | 'differs'>}
+ * @param {Records} records
  */
-export async function restoreAccount(deployment, id, entries) {
-  let present = await readAccount(deployment, id);
-  if (present) return isSame(present, entries) ? 'same' : 'differs';
-
-  const last = entries.filter(([key]) => LAST.includes(key));
-  const pages = [...inPages(entries.filter((entry) => !last.includes(entry)))];
-  pages.push([...(pages.pop() ?? []), ...last]);
+async function sendPages(deployment, id, records) {
+  const isLast = (/** @type {Entry} */ [key]) => LAST.includes(key);
+  const last = [];
+  // The first call places the actor, so the settings are needed before it.
+  for await (const page of records.pages()) last.push(...page.filter(isLast));
   const query = { location_hint: JSON.parse(last.at(-1)?.[1] ?? '{}').location_hint ?? '' };
   const attempt = randomUUID();
+  let page = 0;
+  const send = (/** @type {Entry[]} */ entries) =>
+    deployment.call('PUT', pathOf(id), query, { attempt, page: page++, records: entries });
+
+  /** @type {Entry[] | undefined} */
+  let unsent;
+  for await (const entries of inPages(records)) {
+    if (unsent) await send(unsent);
+    unsent = entries.filter((entry) => !isLast(entry));
+  }
+  await send([...(unsent ?? []), ...last]);
+}
+
+/**
+ * @param {Deployment} deployment
+ * @param {string} id
+ * @param {Records} records
+ * @returns {Promise<'restored' | 'same' | 'differs'>}
+ */
+export async function restoreAccount(deployment, id, records) {
+  const present = await compare(deployment, id, records);
+  if (present) return present;
   try {
-    for (const [page, records] of pages.entries())
-      await deployment.call('PUT', pathOf(id), query, { attempt, page, records });
+    await sendPages(deployment, id, records);
     return 'restored';
   } catch (error) {
     // It was there but not listed, or a call whose answer was lost has restored it.
-    present = isRefusal(error, 409) ? await readAccount(deployment, id) : undefined;
-    if (!present) throw error;
-    return isSame(present, entries) ? 'same' : 'differs';
+    const found = isRefusal(error, 409) ? await compare(deployment, id, records) : undefined;
+    if (!found) throw error;
+    return found;
   }
 }

@@ -1,50 +1,58 @@
 // `weir export`: saves every account of a deployment.
-import { createWriteStream, renameSync, rmSync } from 'node:fs';
-import { pipeline } from 'node:stream/promises';
-import { parseArgs } from 'node:util';
+import { open, rename, rm } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { Deployment, inOrder } from '../backup/deployment.js';
-import { endLine, headerLine, partLines } from '../backup/file.js';
-import { readAccount } from '../backup/records.js';
+import { ExportWriter } from '../backup/file.js';
+import { takeSnapshot } from '../backup/snapshot.js';
+import { readCommandLine } from '../command-line.js';
 import { typedPath } from '../policy-file.js';
 import { counted, progress, ticker, UserError } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({ url: { type: 'string' }, out: { type: 'string' } });
-
 /** @param {string[]} args */
 export async function exportAccounts(args) {
-  const { url, out } = parseArgs({ args, options: FLAGS }).values;
+  const { url, out } = readCommandLine('export', args).values;
   if (!out) throw new UserError('weir: export needs a file, as in: weir export --url URL --out backup.jsonl');
   const deployment = Deployment.at(url);
   const header = await deployment.call('GET', '/backup');
   const tick = ticker();
-  let count = 0;
+  const writer = new ExportWriter(header);
+  const path = typedPath(out);
 
   async function* lines() {
-    yield headerLine(header);
-    const read = async (/** @type {{ id: string }} */ { id }) => ({ id, entries: await readAccount(deployment, id) });
-    for await (const { id, entries } of inOrder(deployment.accounts(), read)) {
+    yield writer.header();
+    const read = async (/** @type {{ id: string }} */ { id }) => ({
+      id,
+      snapshot: await takeSnapshot(deployment, id, dirname(path)),
+    });
+    for await (const { id, snapshot } of inOrder(deployment.accounts(), read)) {
       // It has been deleted since it was listed.
-      if (!entries) continue;
-      yield partLines({ type: 'account', id, entries });
-      count++;
-      tick(() => `exported ${counted(count, 'account')}`);
+      if (!snapshot) continue;
+      yield* writer.part({ type: 'account', id }, snapshot);
+      await snapshot.close();
+      tick(() => `exported ${counted(writer.accounts, 'account')}`);
     }
-    // These come last: an account ignores news of a payment that is older than what it has.
+    // These come last, so that they know of every payment that an account has.
     for (let shard = 0; shard < header.shards; shard++) {
       for await (const entries of deployment.pages(`/backup/directory/${shard}`)) {
-        if (entries.length) yield partLines({ type: 'directory', id: `${shard}`, entries });
+        if (entries.length) yield* writer.part({ type: 'directory', id: `${shard}` }, { pages: () => [entries] });
       }
     }
-    yield endLine(count);
+    yield writer.end();
   }
 
   // An export that is broken off must not take the place of an earlier one.
-  const partial = `${typedPath(out)}.partial`;
+  const partial = `${path}.partial`;
+  const file = await open(partial, 'w', 0o600);
   try {
-    await pipeline(lines, createWriteStream(partial, { mode: 0o600, flush: true }));
-    renameSync(partial, typedPath(out));
+    for await (const text of lines()) await file.writeFile(text);
+    // Only now is its version known.
+    await file.write(writer.header(), 0);
+    await file.sync();
+    await file.close();
+    await rename(partial, path);
   } finally {
-    rmSync(partial, { force: true });
+    await file.close();
+    await rm(partial, { force: true });
   }
-  progress(`exported ${counted(count, 'account')} to ${out}`);
+  progress(`exported ${counted(writer.accounts, 'account')} to ${out}`);
 }

@@ -1,11 +1,10 @@
 // `weir usage`: each account's usage and cost by model, from its own books, as CSV.
 import { pipeline } from 'node:stream/promises';
-import { parseArgs } from 'node:util';
 import { Deployment, inOrder, isRefusal } from '../backup/deployment.js';
+import { readCommandLine } from '../command-line.js';
 import { installPackages } from '../set-up.js';
 import { counted, ticker, UserError } from '../system/report.js';
 
-const FLAGS = /** @type {const} */ ({ url: { type: 'string' }, from: { type: 'string' }, to: { type: 'string' } });
 const COUNTS = ['requests', 'tokens', 'input_tokens', 'cached_input_tokens', 'output_tokens'];
 const MONEY = ['cost_usd', 'unbilled_usd'];
 const DAY = 86_400_000;
@@ -55,7 +54,7 @@ async function rowsOf(deployment, { id, name }, range) {
 
 /** @param {string[]} args */
 export async function usage(args) {
-  const { values } = parseArgs({ args, options: FLAGS });
+  const { values } = readCommandLine('usage', args);
   const from = readDay('from', values.from);
   const to = readDay('to', values.to);
   if (from > to) throw new UserError('weir: --from must not be after --to.');

@@ -1,6 +1,6 @@
 // `weir export`, `weir import` and `weir usage`, between real deployments.
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { parse } from 'csv-parse/sync';
@@ -89,7 +89,7 @@ test('a damaged file, another key secret or a wrong token changes nothing, and i
     [exported.split('\n').slice(0, 101).join('\n'), /bad\.jsonl:101: the export is cut short/],
     [exported.slice(0, -10), /bad\.jsonl:\d+: this line is damaged/],
     [exported.replace('5000000', '9000000'), /bad\.jsonl:3: the records of account a\+0\|0 have been changed/],
-    [exported.replace('"version":1', '"version":2'), /has version 2/],
+    [exported.replace('"version":1', '"version":3'), /has version 3, and this release reads 1 and 2/],
     ['a,b\n', /not a file that `weir export` wrote/],
   ];
   for (const [text, message] of damages) {
@@ -101,7 +101,7 @@ test('a damaged file, another key secret or a wrong token changes nothing, and i
   const denied = await run({ ...target, adminToken: 'wrong' }, 'export', '--out', 'all.jsonl');
   assert.match(denied.stderr, /401: The admin token is missing or wrong/);
   assert.equal(readFileSync(join(cwd, 'all.jsonl'), 'utf8'), exported);
-  assert.ok(!existsSync(join(cwd, 'all.jsonl.partial')));
+  assert.deepEqual(readdirSync(cwd).sort(), ['all.jsonl', 'bad.jsonl']);
 });
 
 test('an account of many pages is one state while traffic runs, and a broken import leaves no trace', async (t) => {
@@ -151,6 +151,8 @@ test('an account of many pages is one state while traffic runs, and a broken imp
   await succeed(busy, 'export', '--out', 'large.jsonl');
   await succeed(target, 'import', 'large.jsonl');
   assert.deepEqual(await stateOf(target, 'acme'), await stateOf(busy, 'acme'));
+  assert.match((await succeed(target, 'import', 'large.jsonl')).stderr, /restored 0 accounts; 1 already there/);
+  assert.ok(!readdirSync(cwd).some((name) => name.endsWith('.spool')));
 });
 
 test("weir usage gives each account's books by model, and names stay text", async () => {
