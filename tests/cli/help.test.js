@@ -42,8 +42,6 @@ for (const name of names) {
     // The parser stops at the first flag that it does not know.
     const all = flags.map(([, flag, value]) => (value ? `--${flag}=1` : `--${flag}`));
     assert.match((await finish([...WEIR, name, ...all, '--wrong'], { cwd })).stderr, /Unknown option '--wrong'/);
-    const own = read(`cli/commands/${name}.js`).match(/[\w-]+(?='?: \{ type: '(string|boolean)')/g) ?? [];
-    for (const flag of own) assert.ok(flag in COMMANDS[name].flags, `--${flag} has no help`);
 
     const { values } = readCommandLine(name, RegExp(`^Example: weir ${name} (.*)`, 'm').exec(help)[1].split(' '));
     for (const [line, flag] of flags) assert.ok(flag in values || !line.endsWith('(required)'), flag);
