@@ -41,6 +41,9 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
         ("[plans.b]\nmin_deposit = 0".into(), 7, "has the same min_deposit"),
         ("pool = 'image'\n[pools.image]".into(), 2, "must size the pool \"image\""),
         ("[pools.a]\n[plans.b]\npools.a = { use = 'a' }".into(), 8, "itself uses another pool"),
+        ("meter =\u{a0}'llm'".into(), 6, "this line has an unusual space (U+00A0)"),
+        ("meter = “llm”".into(), 6, "this line has the curly quote “"),
+        ("```".into(), 6, "this line has a Markdown fence"),
         ("price.input = 1".into(), 6, "needs meter = \"llm\""),
         ("price.search = 1".into(), 6, "needs meter = \"llm\""),
         ("[sessions]\nprice.output = 1".into(), 7, "needs meter = \"llm\""),
@@ -116,6 +119,29 @@ fn any_bytes_give_a_policy_or_a_line_of_the_file() {
             Err(error) => assert!((1..=bytes.len() + 1).contains(&error.line) && !error.message.is_empty()),
         }
     });
+}
+
+#[test]
+fn an_encoded_slash_is_allowed_only_in_the_full_name_of_a_model() {
+    let policy = with(
+        "[routes.b]\nmatch = 'POST /model/{model}/*'\n[routes.c]\nmatch = ['POST /files/*', 'GET /model/*']\n\
+         [models]\n'arn:a/b' = {}\n'open/*' = {}",
+    );
+    for method in ["POST", "OPTIONS"] {
+        let path = policy.canonical_path(method, "/model/arn%3Aa%2fb/converse");
+        assert_eq!(path.as_deref(), Some("/model/arn:a%2Fb/converse"));
+    }
+    for (method, raw) in [
+        ("POST", "/model/arn:a%2Fc/converse"),
+        ("POST", "/model/arn:a%252Fb/converse"),
+        ("POST", "/model/arn:a%2Fb/x%2Fy"),
+        ("POST", "/model/open%2Fx/converse"),
+        ("POST", "/model/open%2F*/converse"),
+        ("POST", "/files/arn:a%2Fb"),
+        ("GET", "/model/arn:a%2Fb/converse"),
+    ] {
+        assert_eq!(policy.canonical_path(method, raw), None, "{method} {raw}");
+    }
 }
 
 #[test]

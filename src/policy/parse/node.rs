@@ -2,6 +2,7 @@
 //! The policy and the JSON bodies of weir's own endpoints share it, so a limit has the same forms in both.
 
 use super::hint::hint;
+use super::source::paste_hint;
 use crate::base::code::Code;
 use crate::base::order;
 use crate::base::refusal::Refusal;
@@ -60,11 +61,10 @@ static EMPTY: Node = Node { path: String::new(), key: String::new(), offset: 0, 
 
 impl Node {
     pub fn from_toml(text: &str) -> Read<Self> {
-        let table = DeTable::parse(text).map_err(|error| Mistake {
-            offset: error.span().map_or(0, |span| span.start),
-            path: String::new(),
-            cause: format!("not valid TOML: {}", error.message()),
-            known: Vec::new(),
+        let table = DeTable::parse(text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let cause = format!("not valid TOML: {}{}", error.message(), paste_hint(text, offset));
+            Mistake { offset, path: String::new(), cause, known: Vec::new() }
         })?;
         Ok(Self::root().with_toml(&DeValue::Table(table.into_inner()), 0))
     }

@@ -44,6 +44,20 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     if odd.is_empty() { Ok(text) } else { Err(text) }
 }
 
+/// Names what pasting from a web page may have left in the line with a syntax error, since it is hard to see.
+pub fn paste_hint(text: &str, offset: usize) -> String {
+    let line = text.lines().nth(line_at(text, offset) - 1).unwrap_or_default();
+    let stray = |character: char| match character {
+        '`' if line.trim_start().starts_with("```") => Some("a Markdown fence".into()),
+        '“' | '”' | '‘' | '’' => Some(format!("the curly quote {character}")),
+        _ if character == '\u{200b}' || character.is_whitespace() && !character.is_ascii() => {
+            Some(format!("an unusual space (U+{:04X})", u32::from(character)))
+        }
+        _ => None,
+    };
+    line.chars().find_map(stray).map(|found: String| format!("; this line has {found}")).unwrap_or_default()
+}
+
 pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
 }
