@@ -47,7 +47,7 @@ pub fn serve(client: Client, head: String, env: worker::Env) -> Promise {
 }
 
 async fn respond(request: Rc<Request>) -> JsResponse {
-    let path = path::canonical(&request.path);
+    let path = request.config.policy.canonical_path(&request.method, &request.path);
     let target = Target::of(&request, path.as_deref());
     if let Some(name) = target.name() {
         request.log.route(name);

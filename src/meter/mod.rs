@@ -30,5 +30,4 @@ pub use request::fault::{BodyFault, FaultKind};
 pub use request::inspection::{Form, Inspection, MAX_MODEL_NAME, Splice};
 pub use response::meter::ReplyMeter;
 pub use response::opening::{Opening, OpeningState};
-pub use response::origin_fault::{OriginFault, origin_fault};
 pub use response::reading::{Reading, ReplyEnd};

@@ -5,12 +5,12 @@ use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis};
 use crate::base::usage::Usage;
-use crate::meter::{Charge, Ending};
+use crate::meter::{Blame, Charge, Ending};
 use crate::policy::route::HangUp;
 use crate::policy::upstream::Target;
 use crate::protocol::command::Demand;
 use crate::protocol::session::SessionAsk;
-use crate::protocol::upstream::Observation;
+use crate::protocol::upstream::{Observation, out_of_service};
 
 /// A request or a session under one model.
 pub trait Job: Sized {
@@ -73,6 +73,29 @@ impl Fault {
     pub fn down(what: &str) -> Self {
         Self { observed: Some(Observation::Failed), refusal: origin_error(what) }
     }
+
+    /// What follows from an upstream's error, with the wait that its headers ask for. `None` if it is the caller's.
+    pub fn of(blame: Blame, status: u16, wait: Option<Millis>) -> Option<Self> {
+        let (observed, refusal) = match blame {
+            Blame::Caller => return None,
+            Blame::Credential | Blame::Billing => {
+                (Observation::CredentialRefused, origin_error("refused the limiter's own credentials"))
+            }
+            Blame::Access => (Observation::Failed, origin_error("does not let the limiter make this request")),
+            Blame::RateLimited(in_body) => {
+                let wait = wait.or(in_body).unwrap_or(Millis::seconds(1));
+                (Observation::RateLimited(wait), out_of_service(wait))
+            }
+            Blame::Unavailable => {
+                let what = match status {
+                    200..300 => "answered with an error".into(),
+                    _ => format!("answered with status {status}"),
+                };
+                (Observation::Failed, Refusal { wait, ..origin_error(&what) })
+            }
+        };
+        Some(Self { observed: Some(observed), refusal })
+    }
 }
 
 pub fn origin_error(what: &str) -> Refusal {
@@ -93,7 +116,7 @@ pub struct ReplyTerms {
 pub trait Metered {
     fn terms(&self) -> ReplyTerms;
 
-    /// `None` for a reply that turns out to be free.
+    /// `None` for a reply that turns out to be only an error.
     fn charge(&self, ending: Ending) -> Option<Charge>;
 
     /// What counts in limits if it is not charged.
@@ -102,5 +125,15 @@ pub trait Metered {
     /// It was being kept for a repeat, and the client has had none of it.
     fn will_run_again(&self) -> bool {
         false
+    }
+
+    /// The client read so slowly that the upstream may have given up on it.
+    fn was_held_up(&self) -> bool {
+        false
+    }
+
+    /// Whose fault the error inside it is.
+    fn blame(&self) -> Blame {
+        Blame::Caller
     }
 }

@@ -19,7 +19,7 @@ use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Micros;
 use crate::base::usage::Usage;
-use crate::meter::{Charge, Ending};
+use crate::meter::{Blame, Charge, Ending, ReplyEnd};
 use crate::protocol::command::{Admit, Bill, Command, Keep, Outcome};
 use crate::protocol::upstream::{Observation, Patience, UpstreamCommand, UpstreamOutcome, is_out_of_service};
 use crate::protocol::verdict::{Answer, HeldSlot, KeptReply, Reply};
@@ -215,8 +215,11 @@ impl<W: World> Reservation<W> {
             Failure::Abandoned(charge) => {
                 self.world.log().note("the client hung up");
                 // The retry of an idempotent job runs it again, and pays for it.
-                let outcome =
-                    if self.idempotency_key.is_some() { FREE } else { self.bill(charge, ReplyTerms::default()) };
+                let outcome = if self.idempotency_key.is_some() {
+                    FREE
+                } else {
+                    self.bill(charge, ReplyTerms::default(), Blame::Caller)
+                };
                 (outcome, origin_error("was stopped, since the client had gone"))
             }
         };
@@ -231,15 +234,23 @@ impl<W: World> Reservation<W> {
             return;
         }
         let terms = reply.terms();
+        // A client that leaves, or stops reading, may be why the reply broke off. It pays for what was done.
+        let is_clients_doing = self.departure.has_left() || reply.was_held_up() && !matches!(end, End::Cut(_));
         let outcome = match end {
             _ if !terms.is_success => FREE,
-            End::Whole => self.bill(reply.charge(Ending::Whole), terms),
+            End::Whole => match reply.charge(Ending::Whole) {
+                // An origin that sets its own price knows best whether it has answered.
+                Some(Charge { end: ReplyEnd::BrokenOff, .. }) if is_clients_doing || terms.cost.is_some() => {
+                    self.bill(reply.charge(Ending::Cut), terms, reply.blame())
+                }
+                charge => self.bill(charge, terms, reply.blame()),
+            },
             // The client did not get what it asked for, through no fault of its own; or its retry will pay.
-            _ if !self.departure.has_left() || reply.will_run_again() => Outcome::Failed(reply.tokens_seen()),
-            // A client that leaves pays for what was done.
-            End::UpstreamBroke => self.bill(reply.charge(Ending::Cut), terms),
-            End::Cut(_) => self.bill(reply.charge(self.ending_after_hang_up()), terms),
+            _ if !is_clients_doing || reply.will_run_again() => Outcome::Failed(reply.tokens_seen()),
+            End::UpstreamBroke => self.bill(reply.charge(Ending::Cut), terms, reply.blame()),
+            End::Cut(_) => self.bill(reply.charge(self.ending_after_hang_up()), terms, reply.blame()),
         };
+        let kept = kept.filter(|_| !matches!(outcome, Outcome::Failed(_)));
         self.settle(outcome, kept, terms.cost.is_some()).await;
     }
 
@@ -249,13 +260,22 @@ impl<W: World> Reservation<W> {
         elapsed.filter(|_| self.departure.reads_on()).map_or(Ending::Cut, Ending::Outwaited)
     }
 
-    /// The origin's own price comes before the policy's.
-    fn bill(&self, charge: Option<Charge>, terms: ReplyTerms) -> Outcome {
-        let Some(Charge { usage, cost, is_estimated, .. }) = charge else {
+    /// The origin's own price comes before the policy's. `blame` is for a reply that was only an error.
+    fn bill(&self, charge: Option<Charge>, terms: ReplyTerms, blame: Blame) -> Outcome {
+        let Some(Charge { usage, cost, is_estimated, end }) = charge else {
             self.world.log().note("the origin's reply was only an error, and is free");
-            self.placement().iter().for_each(|placement| placement.observed.set(None));
+            let observed = Fault::of(blame, 200, None).and_then(|fault| fault.observed);
+            self.placement().iter().for_each(|placement| placement.observed.set(observed));
             return FREE;
         };
+        match end {
+            ReplyEnd::BrokenOff => {
+                self.world.log().note("the origin broke off");
+                return Outcome::Failed(usage);
+            }
+            ReplyEnd::Refused => self.world.log().note("the model refused before any output"),
+            ReplyEnd::Finished | ReplyEnd::Failed => {}
+        }
         if is_estimated && terms.cost.is_none() {
             self.world.log().estimated();
         }

@@ -1,16 +1,21 @@
 // What a reply costs by how it ends: finished, broken off or refused.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeEach, describe, test } from 'node:test';
 import { event } from '../../cli/demo/http.js';
 import { startWeir, until } from '../support/index.js';
-import { DONE, answering, dripping, standing, textEvent } from '../support/metering.js';
+import { DONE, SSE, answering, beginning, booked, dripping, textEvent } from '../support/metering.js';
+import { readToEnd, readUntil, standing } from '../support/metering.js';
 import { CHAT } from '../support/rigs/bills.js';
 import { GEMINI, MESSAGES, RESPONSES, billOf, dearPolicy, messageEvents, streaming } from '../support/rigs/dear.js';
 
-const MODELS = 'strict = { price = { input = 1000, output = 2000, request = 0.5 }, free_refusals = ["Bio"] }';
-const provider = await startWeir({ policy: dearPolicy('third_party = true', MODELS) });
+const MODELS = `
+strict = { price = { input = 1000, output = 2000, request = 0.5 }, free_refusals = ["Bio"] }
+patient = { price = { output = 2000 }, hang_up = "finish" }`;
+const provider = await startWeir({ policy: dearPolicy('third_party = true', MODELS), driver: true });
 // With no credential to hide and no chunk to drop, its streams are piped.
-const own = await startWeir({ policy: dearPolicy('', MODELS) });
+const own = await startWeir({ policy: dearPolicy('', MODELS), driver: true });
 beforeEach(() => [provider, own].forEach(({ origin }) => origin.reset()));
 
 const STREAM = { stream: true, stream_options: { include_usage: true } };
@@ -59,6 +64,37 @@ for (const [whose, weir] of Object.entries({ "a third party's": provider, "the o
         assert.ok((await settled(weir, streaming(...first, last), path, STREAM)).spent >= 3 * 2000);
       });
     }
+
+    test('a client that hangs up pays, though the stream then ends unfinished', async () => {
+      weir.origin.handler = beginning(WORDS.map(textEvent).join(''));
+      const acme = await weir.account();
+      const client = new AbortController();
+      const body = { model: 'patient', ...STREAM };
+      const reply = await acme.via(weir.driver).fetch(CHAT, { body, signal: client.signal });
+      await readUntil(reply.body.getReader(), 'three');
+      client.abort();
+      // The runtime notices that a client has gone only when it next writes to it.
+      const [{ reply: sent }] = weir.origin.requests;
+      for (let count = 0; count < 40; count++) await sleep(50, sent.write(': ping\n\n'));
+      sent.end();
+      assert.ok((await booked(weir, acme)).cost >= 3 * 2000);
+    });
+
+    test('a client that stops reading until the origin gives up pays', async () => {
+      const words = textEvent('one') + `: ${'-'.repeat(1 << 16)}\n\n`;
+      let hasGivenUp = false;
+      weir.origin.handler = async (_, reply) => {
+        reply.writeHead(200, SSE);
+        while (reply.write(words) || (await Promise.race([once(reply, 'drain'), sleep(8000)])));
+        reply.end();
+        hasGivenUp = true;
+      };
+      const acme = await weir.account();
+      const reply = await acme.fetch(CHAT, { body: { model: 'patient', ...STREAM } });
+      await until(() => hasGivenUp, 60_000);
+      await readToEnd(reply.body.getReader());
+      assert.ok((await booked(weir, acme)).cost > 0);
+    });
   });
 }
 

@@ -1,15 +1,18 @@
 //! Sends a request to one upstream, and reads its reply until that is known to be one to pass on.
 
 use super::inspect::{ParsedRequest, Payload, Priced};
-use super::reply_body::ReplyBody;
+use super::reply_body::{Broken, ReplyBody};
+use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::edge::body::Body;
 use crate::edge::http::headers::Headers;
 use crate::edge::upstream::call::{self, Identity, UpstreamCall};
-use crate::edge::upstream::head::ReplyHead;
+use crate::edge::upstream::head::{ReplyHead, party};
 use crate::edge::world::Reservation;
 use crate::host::{self, race};
-use crate::meter::{Charge, Ending, Form, OriginFault, Quote, Rewrite, origin_fault};
+use crate::meter::{
+    Charge, Ending, Form, OpeningState, Quote, ReplyEnd, ReplyMeter, Rewrite, body_matters, error_message,
+};
 use crate::request::job::{Fault, Job, Retry, Terms};
 use crate::request::placement::Endpoint;
 use std::future::pending;
@@ -85,22 +88,43 @@ impl Forward<'_> {
         let head = head?;
         let (mut body, headers) = ReplyBody::new(self.reservation, &self.priced().quote, from, call, &head);
 
-        // A third party's status often misleads, and any upstream's 200 may begin with an error.
         let may_go_elsewhere = retry == Retry::Failover || retry == Retry::Fallback && !from.is_plain();
-        let reads_start = match head.status {
-            200..300 => may_go_elsewhere && body.is_text(),
-            400..500 => from.destination.upstream.third_party,
-            _ => false,
+        let fault = match head.status {
+            200..300 if !(may_go_elsewhere && body.is_text()) => None,
+            200..300 => Box::pin(self.fault_in_success(&head, &mut body, from)).await,
+            _ => Box::pin(self.fault_in_error(&head, &mut body, from)).await,
         };
-        let mut kind = None;
-        if reads_start {
+        fault.map_or(Ok(Answered { head, headers, body }), Err)
+    }
+
+    /// Any upstream's 200 may fail before its output.
+    async fn fault_in_success(&self, head: &ReplyHead, body: &mut ReplyBody, from: &Endpoint) -> Option<Fault> {
+        self.reservation.progress();
+        let mut opening = self.priced().quote.opening(head.headers.get("content-type"));
+        match body.read_opening(&mut opening).await.map(|()| opening.state()) {
+            Ok(OpeningState::Ended(ReplyEnd::Failed)) => {
+                head.fault(&self.reservation.world, from, &opening.error(), false)
+            }
+            Ok(OpeningState::Ended(_)) | Err(Broken) => Some(Fault::down("broke off")),
+            Ok(_) => None,
+        }
+    }
+
+    async fn fault_in_error(&self, head: &ReplyHead, body: &mut ReplyBody, from: &Endpoint) -> Option<Fault> {
+        let mut text = Vec::new();
+        if body_matters(head.status, party(from)) {
             self.reservation.progress();
-            kind = Box::pin(fault_in_body(&head, &mut body)).await?;
+            text = body.read_error(head.status).await;
         }
-        match kind.or_else(|| head.fault_by_status(from)).and_then(|kind| head.fault(request, from, kind)) {
-            Some(fault) => Err(fault),
-            None => Ok(Answered { head, headers, body }),
-        }
+        let report = ReplyMeter::error_in(&text);
+        let fault = head.fault(&self.reservation.world, from, &report, body.has_quoted_credential());
+        // A client would retry a 5xx as it is, where on a 400 it shortens its prompt.
+        fault.or_else(|| {
+            (head.status >= 500).then(|| {
+                let message = error_message(&text).unwrap_or_else(|| "The request is too long for this model.".into());
+                Fault { observed: None, refusal: Refusal::new(Code::OriginRejected, message) }
+            })
+        })
     }
 
     /// Gives up the body's memory as soon as it has been sent. It never ends.
@@ -127,19 +151,6 @@ impl Forward<'_> {
         content_type.iter().for_each(|kind| headers.add("content-type", kind));
         headers
     }
-}
-
-async fn fault_in_body(head: &ReplyHead, body: &mut ReplyBody) -> Result<Option<OriginFault>, Fault> {
-    let Ok(start) = body.read_start().await else {
-        return if head.status < 300 { Err(Fault::down("broke off")) } else { Ok(None) };
-    };
-    Ok(match origin_fault(head.status, &start) {
-        // An error that quotes the credential is about the credential.
-        Some(OriginFault::Caller) if head.status == 403 && body.has_quoted_credential() => {
-            Some(OriginFault::Credential)
-        }
-        kind => kind,
-    })
 }
 
 fn put_away(body: &Body, retry: Retry) {

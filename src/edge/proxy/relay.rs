@@ -4,6 +4,7 @@ use super::forward::Answered;
 use super::reply_body::{BUFFER, Broken, ReplyBody};
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
+use crate::base::units::Millis;
 use crate::edge::http::response::{Handled, Rejection, Response};
 use crate::edge::world::Reservation;
 use crate::host;
@@ -14,6 +15,9 @@ use crate::request::reservation::Cut;
 use js_sys::Uint8Array;
 use std::cell::Cell;
 use wasm_bindgen::JsValue;
+
+/// A client that reads nothing for this long may be why its origin breaks off.
+const LONG_STALL: Millis = Millis::seconds(5);
 
 /// The next bytes for the client, if there are any.
 type Chunk = Result<Option<Uint8Array>, End>;
@@ -99,7 +103,9 @@ async fn pump(
         let is_backed_up = stream.write(&chunk);
         let is_first = delivery.replace(Delivery::Written) == Delivery::NotBegun;
         if is_backed_up || is_first {
+            let began = host::now();
             flush(reservation, stream, delivery).await;
+            body.was_held_up |= host::now() - began >= LONG_STALL;
         }
         if is_first
             && reservation.may_lag()
@@ -130,12 +136,16 @@ async fn follow(
     tee: &Tee,
     delivery: &Cell<Delivery>,
 ) -> Result<(), End> {
+    let mut held_since = None;
     while body.has_more() {
         _ = host::settled(tee.pause()).await;
         read_on(reservation, body).await?;
         if tee.is_held_up() {
             delivery.set(Delivery::Writing);
+            let now = host::now();
+            body.was_held_up |= now - *held_since.get_or_insert(now) >= LONG_STALL;
         } else {
+            held_since = None;
             delivery.set(Delivery::Written);
             reservation.progress();
         }

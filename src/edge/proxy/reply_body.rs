@@ -1,21 +1,23 @@
 //! The body of the origin's reply on its way through: decoded, metered, and recorded for a repeat.
 
 use super::idempotency::Recording;
+use crate::base::units::Millis;
 use crate::base::usage::Usage;
 use crate::edge::http::headers::Headers;
 use crate::edge::http::request::Request;
 use crate::edge::upstream::call::UpstreamCall;
-use crate::edge::upstream::head::ReplyHead;
+use crate::edge::upstream::head::{ERROR_WAIT, LONGEST_ERROR, ReplyHead, party};
 use crate::edge::upstream::redact::Redactor;
 use crate::edge::world::Reservation;
+use crate::host;
 use crate::host::io::{self, ResponseStream, Tee};
-use crate::meter::{Charge, Ending, Inflater, Quote, ReplyMeter};
+use crate::meter::{Blame, Charge, Ending, Evidence, Inflater, Opening, OpeningState, Party, Quote, ReplyMeter};
 use crate::policy::Policy;
 use crate::request::departure::Awaited;
 use crate::request::job::{Metered, ReplyTerms};
 use crate::request::life::End;
 use crate::request::placement::Endpoint;
-use js_sys::Uint8Array;
+use js_sys::{Promise, Uint8Array};
 use std::rc::Rc;
 
 /// What is read at once may inflate a thousandfold.
@@ -25,7 +27,8 @@ const EVENT_BUFFER: usize = 8 << 10;
 const SMALL_EVENT_BUFFER: usize = 1 << 10;
 pub const BUFFER: usize = 64 << 10;
 
-const LONGEST_START: usize = 16 << 10;
+/// How long events that carry no output are held back, in case a failure follows them.
+const PREAMBLE_WAIT: Millis = Millis::seconds(3);
 
 /// The origin broke off, or sent what cannot be decoded.
 pub struct Broken;
@@ -34,6 +37,10 @@ pub struct ReplyBody {
     origin: UpstreamCall,
     /// What was read to judge the reply, and has not been passed on.
     start: Option<Uint8Array>,
+    /// A read that has begun, and whose bytes have not been taken.
+    next_read: Option<Promise>,
+    /// `None` for a plain origin, whose errors inside a success are its own word to the client.
+    party: Option<Party>,
     is_text: bool,
     redactor: Option<Redactor>,
     has_quoted_credential: bool,
@@ -52,6 +59,7 @@ pub struct ReplyBody {
     quote: Rc<Quote>,
     /// The client has been given some of it.
     pub has_begun: bool,
+    pub was_held_up: bool,
 }
 
 impl ReplyBody {
@@ -83,6 +91,8 @@ impl ReplyBody {
         let body = Self {
             origin,
             start: None,
+            next_read: None,
+            party: (!endpoint.is_plain()).then(|| party(endpoint)),
             is_text: is_stream || kind.contains("json"),
             redactor: endpoint.secret.as_deref().map(Redactor::new),
             has_quoted_credential: false,
@@ -101,6 +111,7 @@ impl ReplyBody {
             policy: request.config.policy.clone(),
             quote: quote.clone(),
             has_begun: false,
+            was_held_up: false,
         };
         (body, headers)
     }
@@ -117,15 +128,54 @@ impl ReplyBody {
         self.has_quoted_credential
     }
 
-    /// Enough to tell whether the reply is an error: its first event, or the first few KB. It is passed on later.
-    pub async fn read_start(&mut self) -> Result<Vec<u8>, Broken> {
-        let mut start = Vec::new();
-        while self.origin.is_open && start.len() < LONGEST_START && !(self.terms.is_success && has_first_event(&start))
-        {
-            start.extend(self.read().await?.iter().flat_map(Uint8Array::to_vec));
+    /// Reads a success until it is known whether that fails before any output. What is read is passed on later.
+    pub async fn read_opening(&mut self, opening: &mut Opening) -> Result<(), Broken> {
+        let (mut start, mut deadline) = (Vec::new(), None);
+        while self.origin.is_open && opening.is_open() {
+            if opening.state() == OpeningState::Preamble
+                && !self.is_readable_by(*deadline.get_or_insert_with(|| host::now() + PREAMBLE_WAIT)).await
+            {
+                break;
+            }
+            let bytes = self.read().await?.as_ref().map(Uint8Array::to_vec).unwrap_or_default();
+            opening.feed(&bytes);
+            start.extend(bytes);
+        }
+        if !self.origin.is_open {
+            opening.finish();
         }
         self.start = (!start.is_empty()).then(|| start[..].into());
-        Ok(start)
+        Ok(())
+    }
+
+    /// The start of an error's body, which too is passed on later. A 5xx is not waited for long, since it fails over anyway.
+    pub async fn read_error(&mut self, status: u16) -> Vec<u8> {
+        let (mut start, deadline) = (Vec::new(), host::now() + ERROR_WAIT);
+        while self.origin.is_open
+            && start.len() < LONGEST_ERROR
+            && (status < 500 || self.is_readable_by(deadline).await)
+        {
+            let Ok(chunk) = self.read().await else { break };
+            start.extend(chunk.iter().flat_map(Uint8Array::to_vec));
+        }
+        self.start = (!start.is_empty()).then(|| start[..].into());
+        start
+    }
+
+    /// Begins the next read, and waits for it. It is kept for [`Self::read`] either way, so that no bytes are lost.
+    async fn is_readable_by(&mut self, deadline: Millis) -> bool {
+        let wait = deadline - host::now();
+        self.next_read = self.begin_read();
+        match self.next_read.clone() {
+            Some(read) => !wait.is_zero() && host::within(wait, host::settled(read)).await.is_some(),
+            None => true,
+        }
+    }
+
+    /// `None` once all the promised bytes have come.
+    fn begin_read(&mut self) -> Option<Promise> {
+        let size = self.expected.map_or(self.buffer, |left| left.min(self.buffer as u64) as usize);
+        self.next_read.take().or_else(|| (size > 0).then(|| self.origin.exchange.read(size)))
     }
 
     /// One read is likely to bring all of it.
@@ -149,7 +199,8 @@ impl ReplyBody {
 
     /// Leaves the rest of a stream to the runtime, if none of it is to be changed and its bill holds no surprise.
     pub fn tee(&self, stream: &ResponseStream) -> Option<Tee> {
-        let is_untouched = self.is_bare_stream && !self.may_change && self.redactor.is_none();
+        let is_untouched =
+            self.is_bare_stream && !self.may_change && self.redactor.is_none() && self.next_read.is_none();
         let is_routine = self.terms.is_success && self.terms.cost.is_none() && self.terms.hold.is_none();
         (is_untouched && is_routine && !self.looks_finished()).then(|| stream.tee(&self.origin.exchange))?
     }
@@ -163,9 +214,10 @@ impl ReplyBody {
     }
 
     async fn read(&mut self) -> Result<Option<Uint8Array>, Broken> {
-        let size = self.expected.map_or(self.buffer, |left| left.min(self.buffer as u64) as usize);
-        let mut chunk =
-            if size > 0 { io::chunk(self.origin.exchange.read(size)).await.map_err(|_| Broken)? } else { None };
+        let mut chunk = match self.begin_read() {
+            Some(read) => io::chunk(read).await.map_err(|_| Broken)?,
+            None => None,
+        };
         match (&chunk, &mut self.expected) {
             (Some(chunk), Some(left)) => *left = left.saturating_sub(chunk.length().into()),
             (None, Some(1..)) => return Err(Broken),
@@ -260,14 +312,15 @@ impl Metered for ReplyBody {
     fn will_run_again(&self) -> bool {
         self.is_recorded() && !self.has_begun
     }
-}
 
-/// Whether a line of data is whole: a server-sent event's, or a JSON value on a line of its own.
-fn has_first_event(start: &[u8]) -> bool {
-    let mut whole_lines = start
-        .split_inclusive(|byte| matches!(byte, b'\r' | b'\n'))
-        .filter(|line| line.ends_with(b"\n") || line.ends_with(b"\r"));
-    whole_lines.any(|line| {
-        line.starts_with(b"data:") || line.starts_with(b"{\"") || line.starts_with(b"}") || line.starts_with(b",")
-    })
+    fn was_held_up(&self) -> bool {
+        self.was_held_up
+    }
+
+    fn blame(&self) -> Blame {
+        let Some((party, meter)) = self.party.zip(self.meter.as_ref()) else { return Blame::Caller };
+        meter
+            .error()
+            .map_or(Blame::Caller, |report| Evidence { status: 200, party, report, quotes_credential: false }.blame())
+    }
 }

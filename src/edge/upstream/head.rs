@@ -1,16 +1,14 @@
 //! The head of an upstream's reply: whether it is a fault, and what of it a client may see.
 
 use super::redact::Redactor;
-use crate::base::refusal::Refusal;
 use crate::base::units::{Micros, Millis};
 use crate::edge::http::headers::Headers;
 use crate::edge::http::rate_headers;
 use crate::edge::http::request::Request;
 use crate::host;
 use crate::lease::lifetime::LONGEST_HOLD;
-use crate::meter::OriginFault;
-use crate::protocol::upstream::{Observation, out_of_service};
-use crate::request::job::{Fault, ReplyTerms, origin_error};
+use crate::meter::{Blame, ErrorReport, Evidence, Party};
+use crate::request::job::{Fault, ReplyTerms};
 use crate::request::placement::Endpoint;
 
 /// Beside those that begin with `content-`.
@@ -36,57 +34,47 @@ const ABOUT_THE_OPERATOR: [&str; 6] = [
     "x-ratelimit-",
 ];
 
+/// How much of an error's body is read to learn whose fault it is, and how long failover waits for that.
+pub const LONGEST_ERROR: usize = 16 << 10;
+pub const ERROR_WAIT: Millis = Millis::seconds(2);
+
+pub fn party(endpoint: &Endpoint) -> Party {
+    match (endpoint.destination.upstream.third_party, &endpoint.secret) {
+        (true, _) => Party::Third,
+        (false, Some(_)) => Party::OwnWithCredential,
+        (false, None) => Party::Own,
+    }
+}
+
 pub struct ReplyHead {
     pub status: u16,
     pub headers: Headers,
 }
 
 impl ReplyHead {
-    /// What the status alone says, if the reply is one that clients must not see.
-    pub fn fault_by_status(&self, endpoint: &Endpoint) -> Option<OriginFault> {
-        match self.status {
-            429 => Some(OriginFault::RateLimited(None)),
-            401 if endpoint.secret.is_some() || endpoint.destination.upstream.third_party => {
-                Some(OriginFault::Credential)
-            }
-            ..200 | 500.. => Some(OriginFault::Unavailable),
-            _ => None,
-        }
-    }
-
-    /// `None` if the fault is the caller's own.
-    pub fn fault(&self, request: &Request, endpoint: &Endpoint, kind: OriginFault) -> Option<Fault> {
-        let wait = self.retry_after(host::now());
-        let refused = |cause: &str| {
-            let Endpoint { destination, credential, .. } = endpoint;
-            if destination.upstream.third_party {
-                let secret = if credential.is_empty() { "its credential" } else { credential };
-                let message =
-                    format!("the upstream {} {cause} {secret}, with status {}", destination.upstream.name, self.status);
-                host::log_error(&message, Some(&request.id));
-            }
-            Fault {
-                observed: Some(Observation::CredentialRefused),
-                refusal: origin_error("refused the limiter's own credentials"),
-            }
+    /// `None` if the reply is no error, or is the caller's own.
+    pub fn fault(
+        &self,
+        request: &Request,
+        from: &Endpoint,
+        report: &ErrorReport,
+        quotes_credential: bool,
+    ) -> Option<Fault> {
+        let status = self.status;
+        let blame = Evidence { status, party: party(from), report, quotes_credential }.blame();
+        let for_the_operator = match blame {
+            Blame::Credential => Some("refused"),
+            Blame::Billing => Some("has no money or quota left for"),
+            Blame::Access => Some("denied this model or region to"),
+            Blame::Caller | Blame::RateLimited(_) | Blame::Unavailable => None,
         };
-        Some(match kind {
-            OriginFault::Caller => return None,
-            OriginFault::Credential => refused("refused"),
-            OriginFault::Billing => refused("has no money or quota left for"),
-            OriginFault::RateLimited(in_body) => {
-                let wait = wait.or(in_body).unwrap_or(Millis::seconds(1));
-                Fault { observed: Some(Observation::RateLimited(wait)), refusal: out_of_service(wait) }
-            }
-            OriginFault::Unavailable => {
-                let what = if (200..300).contains(&self.status) {
-                    "answered with an error".into()
-                } else {
-                    format!("answered with status {}", self.status)
-                };
-                Fault { observed: Some(Observation::Failed), refusal: Refusal { wait, ..origin_error(&what) } }
-            }
-        })
+        if let Some(cause) = for_the_operator {
+            let upstream = &from.destination.upstream.name;
+            let secret = if from.credential.is_empty() { "its credential" } else { &from.credential };
+            let message = format!("the upstream {upstream} {cause} {secret}, with status {status}");
+            host::log_error(&message, Some(&request.id));
+        }
+        Fault::of(blame, status, self.retry_after(host::now()))
     }
 
     /// Those that go on to the client. `is_decoded` says that weir undoes the reply's encoding.

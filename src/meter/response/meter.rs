@@ -185,20 +185,20 @@ impl ReplyMeter {
         }
     }
 
-    /// What it has said of an error.
-    pub fn error(&self) -> ErrorReport {
-        self.findings().map(|findings| findings.error.clone()).unwrap_or_default()
+    /// What it says of an error, if it reports one.
+    pub fn error(&self) -> Option<&ErrorReport> {
+        self.findings().filter(|findings| findings.progress.has_error).map(|findings| &findings.error)
     }
 
     /// The same for the body of a reply with an error's status, which may be cut anywhere.
     pub fn error_in(body: &[u8]) -> ErrorReport {
         let mut meter = Self::new(Api::Other, None, false);
         meter.feed(body);
-        let mut report = meter.error();
-        if meter.findings().is_none() {
+        meter.findings().map(|findings| findings.error.clone()).unwrap_or_else(|| {
+            let mut report = ErrorReport::default();
             report.add(ErrorField::Message, split(body, LONGEST_PLAIN_MESSAGE).0);
-        }
-        report
+            report
+        })
     }
 
     pub(super) fn findings(&self) -> Option<&Findings> {

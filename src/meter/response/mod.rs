@@ -5,7 +5,6 @@ pub mod event_stream;
 pub mod findings;
 pub mod meter;
 pub mod opening;
-pub mod origin_fault;
 pub mod place;
 pub mod progress;
 pub mod reading;

@@ -69,7 +69,7 @@ impl Opening {
     }
 
     pub fn error(&self) -> ErrorReport {
-        self.meter.error()
+        self.meter.error().cloned().unwrap_or_default()
     }
 
     fn end(&self) -> ReplyEnd {

@@ -7,7 +7,6 @@ mod fields;
 mod hidden_documents;
 mod inflate;
 mod multipart;
-mod origin_faults;
 mod pricing;
 mod replies;
 mod requests;

@@ -1,13 +1,20 @@
-//! Whatever an origin's error says, its message is one short line and its wait is bounded.
+//! Whatever an origin's error says, its message is one short line, its wait is bounded, and its start is never held
+//! beyond its end.
 
 use weir::base::units::Millis;
-use weir::meter::{OriginFault, error_message, origin_fault};
+use weir::meter::{Blame, Evidence, Opening, Party, ReplyMeter, error_message};
 
 pub fn check(reply: &[u8]) {
     if let Some(message) = error_message(reply) {
         assert!((1..=501).contains(&message.chars().count()) && !message.contains(char::is_control), "{message:?}");
     }
-    if let Some(OriginFault::RateLimited(Some(wait))) = origin_fault(200, reply) {
+    let report = &ReplyMeter::error_in(reply);
+    let evidence = Evidence { status: 200, party: Party::Third, report, quotes_credential: false };
+    if let Blame::RateLimited(Some(wait)) = evidence.blame() {
         assert!((Millis(1)..=Millis::DAY).contains(&wait), "{wait:?}");
     }
+    let mut opening = Opening::new(Some("text/event-stream"), true);
+    opening.feed(reply);
+    opening.finish();
+    assert!(!opening.is_open());
 }

@@ -5,13 +5,16 @@ use crate::base::refusal::Refusal;
 use crate::edge::auth::credentials::{KEY_PROTOCOL, protocols};
 use crate::edge::http::request::Request;
 use crate::edge::upstream::call::{self, Identity, UpstreamCall};
-use crate::edge::upstream::head::ReplyHead;
+use crate::edge::upstream::head::{ERROR_WAIT, LONGEST_ERROR, ReplyHead, party};
+use crate::host;
+use crate::meter::{ReplyMeter, body_matters};
 use crate::policy::route::HangUp;
 use crate::policy::sessions::Sessions;
 use crate::protocol::command::Demand;
 use crate::protocol::session::{SessionAsk, public_id};
 use crate::request::job::{Fault, Job, Retry, Terms, origin_error};
 use crate::request::placement::Endpoint;
+use js_sys::Uint8Array;
 
 pub struct Dial<'a> {
     pub request: &'a Request,
@@ -49,7 +52,13 @@ impl Job for Dial<'_> {
             if head.status == 101 {
                 return Ok((call, head));
             }
-            let fault = head.fault_by_status(to).and_then(|kind| head.fault(self.request, to, kind));
+            let mut body = Vec::new();
+            if body_matters(head.status, party(to)) {
+                let read = host::within(ERROR_WAIT, host::io::chunk(call.exchange.read(LONGEST_ERROR))).await;
+                body.extend(read.and_then(Result::ok).flatten().iter().flat_map(Uint8Array::to_vec));
+            }
+            let report = ReplyMeter::error_in(&body);
+            let fault = head.fault(self.request, to, &report, false);
             Err(fault.unwrap_or_else(|| Fault { observed: None, refusal: origin_error("takes no WebSocket here") }))
         })
     }
