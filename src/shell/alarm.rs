@@ -1,7 +1,7 @@
 //! An actor's one alarm. After every step, [`Alarm::cover`] makes sure that it rings by the time anything is due.
 //!
-//! The runtime ignores an alarm that is set to the time that is ringing, and then never rings it. So the alarm is set
-//! only once a ring has done its work, and only to a later time.
+//! The runtime ignores an alarm that is set to the time that is ringing, and then never rings it. So the alarm is always
+//! set to a later time than that, and a ring's own steps set it only at their end.
 
 use super::runtime::Database;
 use crate::base::units::Millis;
@@ -23,7 +23,7 @@ enum Status {
     Unread,
     Unset,
     Set(Millis),
-    Ringing,
+    Ringing(Millis),
     /// It is stored for this time, but the runtime may have lost it or given it up.
     Doubtful(Millis),
 }
@@ -71,7 +71,7 @@ impl Alarm {
         self.next_expiry.set(expiries.chain(self.next_expiry.get()).min());
         let sweep = self.next_expiry.get().map(|expiry| expiry.max(self.swept_at.get().min(now) + SWEEP_INTERVAL));
         let (set, overdue) = match self.status.get() {
-            Status::Ringing => return Ok(()),
+            Status::Ringing(_) => return Ok(()),
             Status::Set(time) if time + PATIENCE >= now => (Some(time), None),
             Status::Set(time) | Status::Doubtful(time) => (None, Some(time)),
             Status::Unread | Status::Unset => (None, None),
@@ -87,8 +87,16 @@ impl Alarm {
     }
 
     pub fn begin_ring(&self, scheduled: Millis, now: Millis) {
-        self.status.set(Status::Ringing);
+        self.status.set(Status::Ringing(scheduled));
         self.earliest.set(scheduled + (scheduled - now).clamp(Millis(1), EARLY_RING_PAUSE));
+    }
+
+    /// What a command stores must not depend on a ring that is under way: if that is a repeat and fails, the runtime
+    /// does not try it again.
+    pub fn note_command(&self) {
+        if let Status::Ringing(scheduled) = self.status.get() {
+            self.status.set(Status::Doubtful(scheduled));
+        }
     }
 
     pub fn sweep(&self, database: &impl Database, now: Millis) -> Stored<()> {

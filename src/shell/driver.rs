@@ -63,6 +63,7 @@ impl<M: Machine, R: Runtime> Shell<M, R> {
         let now = self.runtime.now();
         self.check_clock(now, commands.first().and_then(|sent| sent.sent_at))?;
         self.alarm.load(&*self.database, now).await?;
+        self.alarm.note_command();
         let is_quick_traffic = now - self.stepped_at.replace(now) <= LINGER;
         let may_linger = is_quick_traffic && commands.iter().all(|sent| sent.urgency() == Urgency::Unhurried);
         let mut answers = Vec::new();
@@ -84,6 +85,9 @@ impl<M: Machine, R: Runtime> Shell<M, R> {
     /// The alarm that was set for `scheduled` rings. It may be early, late or a repeat.
     pub async fn ring(self: &Rc<Self>, scheduled: Millis) -> Stored<()> {
         self.alarm.begin_ring(scheduled, self.runtime.now());
+        if !self.uncommitted.borrow().is_empty() {
+            self.alarm.note_command();
+        }
         self.do_all_due().await.inspect_err(|_| self.alarm.fail_ring(scheduled))
     }
 

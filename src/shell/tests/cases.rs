@@ -43,6 +43,17 @@ fn an_alarm_that_the_runtime_has_lost_is_set_again_by_a_command() {
 }
 
 #[test]
+fn a_command_during_a_ring_does_not_depend_on_its_end() {
+    let mut actor = Actor::<Account>::new(0);
+    actor.object.receiver.set((seconds(10), true));
+    actor.ask(configure(json!({})));
+    actor.ask(configure(json!({ "plan": "plus" })));
+    assert_eq!((actor.is_ringing(), actor.object.next_ring.get()), (true, None));
+    actor.ask(configure(json!({ "plan": "free" })));
+    assert_eq!(actor.object.next_ring.get(), Some(actor.now() + Millis(1)));
+}
+
+#[test]
 fn requests_do_not_set_the_alarm_again_even_after_restarts() {
     let mut actor = Actor::<Account>::new(0);
     for count in 0..1000 {
