@@ -129,7 +129,7 @@ impl Policy {
     }
 
     /// A request's path in its one spelling. An encoded slash is allowed only within a route's `{model}`, and only
-    /// where that spells in full a model that the policy names, so that an origin which decodes it reaches nothing else.
+    /// where that spells in full a model that the policy names. An origin that decodes it reaches nothing else.
     pub fn canonical_path(&self, method: &str, raw: &str) -> Option<String> {
         path::canonical(raw).or_else(|| {
             let path = path::canonical_with_slashes(raw)?;

@@ -70,7 +70,8 @@ test("searches are the response's own count, or else its calls that are not read
   const counted = (num_requests) => ({ output, usage: USAGE, tool_usage: { web_search: { num_requests } } });
   await assertCost(PLAIN + 10_000, asResponse(counted(1)), RESPONSES);
   await assertCost(PLAIN + 40_000, asResponse(counted(4)), RESPONSES);
-  await assertCost(PLAIN + 20_000, asResponse({ output: calls('search', 'find_in_page', 'search'), usage: USAGE }), RESPONSES);
+  const uncounted = { output: calls('search', 'find_in_page', 'search'), usage: USAGE };
+  await assertCost(PLAIN + 20_000, asResponse(uncounted), RESPONSES);
 });
 
 test("Cohere's search units are searches", async () => {
@@ -205,6 +206,7 @@ test("Gemini Live's usage is charged once, beside its content or inside it", asy
   const usageMetadata = { promptTokenCount: 10, responseTokenCount: 5 };
   const serverContent = { modelTurn: { parts: [{ text: 'Hello there' }] }, turnComplete: true };
   const nested = { ...serverContent, usageMetadata };
-  const frames = [{ serverContent, usageMetadata }, { serverContent: nested }, { serverContent: nested, usageMetadata }];
+  const twice = { serverContent: nested, usageMetadata };
+  const frames = [{ serverContent, usageMetadata }, { serverContent: nested }, twice];
   assert.equal((await sessionOf(frames)).cost, 3 * PLAIN);
 });

@@ -95,11 +95,12 @@ test("the SDK sees the plain origin's too, and does not retry it", async () => {
 
 test('a 500 whose body never comes still fails over', async () => {
   script.stalled = (_, reply) => reply.writeHead(500).flushHeaders();
-  assert.deepEqual([(await ask(await weir.account(), 'stalled_first')).status, weir.path()], [200, ['stalled', 'spare']]);
+  const reply = await ask(await weir.account(), 'stalled_first');
+  assert.deepEqual([reply.status, weir.path()], [200, ['stalled', 'spare']]);
 });
 
 const instructions = 'Be brief. '.repeat(5000);
-const PREAMBLE = ['created', 'in_progress'].map((stage) => event({ type: `response.${stage}`, response: { instructions } }));
+const PREAMBLE = ['response.created', 'response.in_progress'].map((type) => event({ type, response: { instructions } }));
 const failed = (code) => event({ type: 'response.failed', response: { error: { code, message: 'No.' } } });
 const OVERLOADED = failed('server_is_overloaded');
 const ANSWER = [
@@ -110,9 +111,11 @@ const respond = (account, model) => account.post('/v1/responses', { model, strea
 
 for (const [what, pieces] of Object.entries({
   'response.failed': [...PREAMBLE, OVERLOADED],
-  "Anthropic's error": [{ type: 'message_start' }, { type: 'ping' }, { type: 'error', error: { type: 'api_error' } }].map(
-    (data) => event(data),
-  ),
+  "Anthropic's error": [
+    event({ type: 'message_start' }),
+    event({ type: 'ping' }),
+    event({ type: 'error', error: { type: 'api_error' } }),
+  ],
   "a chat's error": [event({ choices: [{ delta: { role: 'assistant' } }] }), event({ error: { code: 502 } })],
   'a clean end': PREAMBLE,
 })) {

@@ -148,7 +148,7 @@ impl ReplyBody {
         Ok(())
     }
 
-    /// The start of an error's body, which too is passed on later. A 5xx is not waited for long, since it fails over anyway.
+    /// The start of an error's body, also passed on later. A 5xx is not waited for long, since it fails over anyway.
     pub async fn read_error(&mut self, status: u16) -> Vec<u8> {
         let (mut start, deadline) = (Vec::new(), host::now() + ERROR_WAIT);
         while self.origin.is_open

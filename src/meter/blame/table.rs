@@ -1,10 +1,10 @@
 //! The table of errors. The first row that fits decides, and an error that fits none is the caller's.
 //!
-//! To teach weir an error, add a row here and its body to `src/meter/tests/blame.rs`. The last column says where the row comes
-//! from: "a reply" is one that the provider's users have published.
+//! To teach weir an error, add a row here and its body to `src/meter/tests/blame.rs`. The last column is the row's
+//! source: "a reply" is one that the provider's users have published.
 
+use super::evidence::{Blame, Evidence, Party};
 use super::report::ErrorField;
-use super::{Blame, Evidence, Party};
 use Blame::{Access, Billing, Caller, Credential, Unavailable};
 use Sign::{AwsMessage, Name, Opens, QuotesCredential, Status};
 use When::{Always, Credentialed, Forbidden, InSuccess, Provider, ServerError};
@@ -20,7 +20,7 @@ const TABLE: &[Row] = &[
     row(Caller, ServerError, Opens("input (# tokens) is too large to process"), "llama.cpp: a reply"),
     row(Caller, ServerError, Opens("input is too large to process"), "llama.cpp: a reply"),
     row(Caller, ServerError, Opens("the input length exceeds the context length"), "Ollama: a reply"),
-    row(Caller, ServerError, Opens("this model's maximum context length is"), "vLLM: a reply"),
+    row(Caller, ServerError, Opens("this model's maximum context length is"), "OpenAI, vLLM: a reply"),
     row(Caller, ServerError, Name("context_length_exceeded"), "OpenAI: a reply"),
     row(Billing, Provider, Name("insufficient_quota"), "OpenAI: a reply"),
     row(Billing, Provider, Name("billing_hard_limit_reached"), "OpenAI: a reply"),
@@ -69,13 +69,13 @@ const TABLE: &[Row] = &[
     row(Access, Forbidden, AwsMessage, "Bedrock: a reply"),
     // Under an error's status these names mislead: Groq's 413 has the code `rate_limit_exceeded`.
     row(RATE_LIMITED, InSuccess, Name("rate_limit_exceeded"), "OpenAI: SDK"),
-    row(RATE_LIMITED, InSuccess, Name("too_many_requests"), "Azure: a reply"),
+    row(RATE_LIMITED, InSuccess, Name("too_many_requests"), "several gateways: a reply"),
     row(RATE_LIMITED, InSuccess, Name("rate_limit_error"), "Anthropic: SDK"),
     row(RATE_LIMITED, InSuccess, Name("resource_exhausted"), "Google: rpc.Code"),
     row(Unavailable, InSuccess, Name("server_error"), "OpenAI: SDK"),
     row(Unavailable, InSuccess, Name("server_overloaded"), "OpenAI: SDK"),
     row(Unavailable, InSuccess, Name("server_is_overloaded"), "OpenAI: a reply"),
-    row(Unavailable, InSuccess, Name("internal_server_error"), "vLLM: a reply"),
+    row(Unavailable, InSuccess, Name("internal_server_error"), "Groq: a reply"),
     row(Unavailable, InSuccess, Name("overloaded_error"), "Anthropic: SDK"),
     row(Unavailable, InSuccess, Name("api_error"), "Anthropic: SDK"),
     row(Unavailable, InSuccess, Name("timeout_error"), "Anthropic: SDK"),
@@ -168,11 +168,17 @@ fn opens_with(message: &str, opening: &str) -> bool {
     parts.try_fold(message, |rest, part| Some(rest.strip_prefix(part)?.trim_start_matches(char::is_numeric))).is_some()
 }
 
-pub fn look_up(evidence: &Evidence) -> Blame {
-    let fits = |row: &&Row| row.when.covers(evidence.status, evidence.party) && row.sign.is_in(evidence);
-    TABLE.iter().find(fits).map_or(Caller, |row| row.blame)
+impl Evidence<'_> {
+    pub fn blame(&self) -> Blame {
+        let fits = |row: &&Row| row.when.covers(self.status, self.party) && row.sign.is_in(self);
+        match TABLE.iter().find(fits).map_or(Caller, |row| row.blame) {
+            Blame::RateLimited(_) => Blame::RateLimited(self.report.retry_delay()),
+            blame => blame,
+        }
+    }
 }
 
-pub fn reads_body(status: u16, party: Party) -> bool {
+/// Whether the body of an error with this status could change whose fault it is.
+pub fn body_matters(status: u16, party: Party) -> bool {
     status >= 400 && TABLE.iter().any(|row| row.when.covers(status, party) && !matches!(row.sign, Status(..)))
 }

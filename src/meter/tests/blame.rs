@@ -106,7 +106,7 @@ fn judges_an_error_inside_a_success() {
 #[test]
 fn a_cut_body_is_judged_by_what_has_come() {
     for length in 0..QUOTA.len() {
-        assert!(matches!(blame(Party::Third, 429, &QUOTA[..length]), RateLimited(_)));
+        assert!(matches!(blame(Party::Third, 429, QUOTA.get(..length).unwrap()), RateLimited(_)));
     }
     assert_eq!(blame(Party::Third, 400, BAD_KEY.trim_end_matches(['}', ']'])), Credential);
 }

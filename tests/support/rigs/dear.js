@@ -49,7 +49,7 @@ export function messageEvents({ model, content = [], usage, ...delta }, firstUsa
 
 /** OpenAI's response as the events of a stream. */
 export const responseEvents = (response, ending = 'completed') => [
-  { type: 'response.created', response: { id: response.id, usage: null, tool_usage: { web_search: { num_requests: 0 } } } },
+  { type: 'response.created', response: { id: response.id, tool_usage: { web_search: { num_requests: 0 } } } },
   ...(response.output ?? []).map((item) => ({ type: 'response.output_item.done', item })),
   { type: `response.${ending}`, response },
 ];
