@@ -89,7 +89,9 @@ impl Upstream {
         let Some(mut lease) = lease else { return Ok(UpstreamReply::Done) };
         if let Some(observation) = observed {
             let Request { account, model, .. } = &*lease.request;
-            self.health.observe(&lease.credential, account, model, observation, self.now());
+            if self.health.observe(&lease.credential, account, model, observation, self.now()) {
+                self.queue.under_review().into_iter().for_each(|id| _ = self.file(id));
+            }
         }
         let credential = lease.credential.clone();
         let request = lease.request.clone();

@@ -71,6 +71,10 @@ impl Simulation {
         cluster.accounts.extend([host(&TEAM.to_string(), &team)]);
         cluster.upstreams.extend(providers.iter().zip(LEASED).map(|(it, name)| host(name, it)));
         let mut upstreams: Vec<_> = policy.all_upstreams().cloned().collect();
+        // These have no slots or limits, so their actors only take alerts.
+        cluster
+            .upstreams
+            .extend(upstreams.iter().map(|it| host(&it.name, &Plain::<crate::upstream::Upstream>::new(&policy))));
         let local = policy.upstream("local").unwrap();
         for (provider, name) in providers.iter().zip(LEASED) {
             let capacity = provider.borrow().model.capacity.clone();
@@ -282,7 +286,7 @@ fn whole_requests_keep_every_promise() {
     });
     let expected = "commands, crashes of actors, crashes of edges, queues clear of a dead edge, members that queued, \
         attempts after a fault, requests that spent nothing, free requests, charged hang-ups, charged requests, \
-        fallbacks from an upstream that is out of service, refusals by a whole list, waiters that lost their pool, \
+        fallbacks from an upstream that is out of service, refusals by a whole list, \
         leases that lapsed unsent, grants, refusals, grants by poll, refusals by poll, no capacity now, stale ids, \
         lapsed offers, fairness checks, room kept for a larger request, queued, insufficient_balance, per_user, \
         monthly, charges to included credit, charges to an earlier month, months whose credit lapsed, \

@@ -55,13 +55,13 @@ impl Class {
 }
 
 #[derive(Default)]
-pub struct Lanes {
+pub struct Classes {
     all: BTreeMap<ClassId, Class>,
     heads: BTreeSet<Head>,
     opened: u64,
 }
 
-impl Lanes {
+impl Classes {
     pub fn open(&mut self, id: &ClassId) -> Epoch {
         self.opened += 1;
         let epoch = Epoch { serial: self.opened, lift: 0 };

@@ -1,6 +1,6 @@
 //! Who goes next and who is shed. Every step costs O(log n) in the accounts.
 
-use super::classes::{ClassId, Head, Lanes, Level, Name};
+use super::classes::{ClassId, Classes, Head, Level, Name};
 use super::share::{QueueClocks, Share};
 use crate::base::id::LeaseId;
 use crate::base::units::Millis;
@@ -31,7 +31,7 @@ pub struct FairQueue {
     slot_rate: u64,
     shares: HashMap<Name, Share>,
     waiters: HashMap<LeaseId, Waiter>,
-    classes: Lanes,
+    classes: Classes,
     by_crowding: BTreeSet<(Level, (u64, LeaseId))>,
     idle: BTreeSet<(Millis, Name)>,
     reviews: BTreeSet<(Millis, LeaseId)>,
@@ -58,7 +58,7 @@ impl FairQueue {
     }
 
     /// The only way in which a share changes: it is taken out of every index, brought up to date, and put back.
-    fn edit(&mut self, account: &str, change: impl FnOnce(&mut Share, &mut Lanes)) {
+    fn edit(&mut self, account: &str, change: impl FnOnce(&mut Share, &mut Classes)) {
         let found = self.shares.remove_entry(account);
         let (name, mut share) = found
             .inspect(|(name, share)| self.index(name, share, Change::Removed))
@@ -211,6 +211,11 @@ impl FairQueue {
 
     pub fn next_review(&self) -> Option<(Millis, LeaseId)> {
         self.reviews.first().copied()
+    }
+
+    /// The waiters that have a credential out of use.
+    pub fn under_review(&self) -> Vec<LeaseId> {
+        self.reviews.iter().map(|(_, id)| *id).collect()
     }
 
     pub fn waiting_accounts(&self) -> usize {

@@ -140,7 +140,10 @@ fn requests_that_are_still_running_give_a_newcomer_no_head_start() {
         }
         let earlier: Vec<_> = (0..20).map(|_| rig.queue(from("a"))).collect();
         (0..20).for_each(|_| _ = rig.queue(from("b")));
-        rig.pass(Millis::MINUTE);
+        for _ in 0..6 {
+            assert!(rig.granted().is_empty());
+            rig.pass(seconds(10));
+        }
         assert_eq!(rig.granted().iter().filter(|lease| earlier.contains(lease)).count(), 10);
     }
 }

@@ -221,6 +221,7 @@ fn the_account_agrees_with_a_naive_model_under_faults() {
         insufficient_balance, request_too_large, not_in_plan, queue_full, queue_timeout, concurrent_limit_exceeded, \
         too_many_sessions, invalid_api_key, account_suspended, MaxDuration, IdleTimeout, HeartbeatTimeout, TokenExpired, \
         KeyRevoked, replayed, in_progress, conflict, not_replayable, fallbacks, fallbacks refused, \
-        charges to included credit, charges to an earlier month, months whose credit lapsed";
+        charges to included credit, charges to an earlier month, months whose credit lapsed, \
+        waiters that lost their pool, leases that lapsed unsent";
     tally.assert_reached(expected, 1);
 }
