@@ -31,6 +31,8 @@ enum Target<'a> {
     /// With the canonical path.
     Route(&'a Route, &'a str),
     OtherMethods(Vec<&'a str>),
+    /// A WebSocket, at a path that only routes serve.
+    PlainHttp,
     Nothing,
 }
 
@@ -111,6 +113,7 @@ impl<'a> Target<'a> {
         let route = policy.route(&request.method, path);
         match (sessions::SessionPath::of(request, path, &route), route) {
             (Some(target), _) => Self::Sessions(target),
+            (None, Match::Route(_) | Match::OtherMethods(_)) if request.is_upgrade() => Self::PlainHttp,
             (None, Match::Route(route)) => Self::Route(route, path),
             (None, Match::OtherMethods(allowed)) => Self::OtherMethods(allowed),
             (None, Match::None) => Self::Nothing,
@@ -126,6 +129,10 @@ impl<'a> Target<'a> {
             Self::Sessions(target) => Box::pin(sessions::serve(request, target)).await,
             Self::Preflight => Ok(cors::preflight(request)),
             Self::OtherMethods(allowed) => Err(Rejection::wrong_method(allowed)),
+            // Clients that prefer a WebSocket, as Codex does, go on over HTTP on this status.
+            Self::PlainHttp => {
+                Err(Refusal::new(Code::UpgradeRequired, "This path takes no WebSocket. Use plain HTTP.").into())
+            }
             Self::Nothing => Err(Refusal::no_path().into()),
         }
     }

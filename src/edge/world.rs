@@ -14,6 +14,7 @@ use crate::request::destination::Destination;
 use crate::request::isolate::{Isolate, Signal};
 use crate::request::log::Log;
 use crate::request::world::{Rpc, Unreachable, World};
+use futures_util::future::{FutureExt, OptionFuture};
 use std::rc::Rc;
 
 pub type Reservation = crate::request::reservation::Reservation<Rc<Request>>;
@@ -59,7 +60,9 @@ impl Rpc<UpstreamCommand> for Rc<Request> {
         command: &UpstreamCommand,
         urgency: Urgency,
     ) -> impl Future<Output = Option<UpstreamReply>> {
-        rpc::post(self, name, command, urgency)
+        // A deployment whose upstreams have no actors need not bind their class.
+        OptionFuture::from(self.config.upstreams.is_object().then(|| rpc::post(self, name, command, urgency)))
+            .map(Option::flatten)
     }
 }
 

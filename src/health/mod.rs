@@ -137,7 +137,16 @@ impl Mark {
 }
 
 impl Health {
-    pub fn observe(&mut self, credential: &str, account: &str, model: &str, observation: Observation, now: Millis) {
+    /// True if it may have let a credential back in before its time.
+    pub fn observe(
+        &mut self,
+        credential: &str,
+        account: &str,
+        model: &str,
+        observation: Observation,
+        now: Millis,
+    ) -> bool {
+        let before = self.marks.len();
         match observation {
             Observation::Worked if self.marks.is_empty() => {}
             // A pause runs its course: this request may have been sent before it began.
@@ -152,6 +161,8 @@ impl Health {
                 self.meet(Trouble::paused(credential, model), account, wait.min(LONGEST_PAUSE), now)
             }
         }
+        // Nothing is passed over unless there is another to use.
+        self.marks.len() < before || observation == Observation::CredentialRefused
     }
 
     fn meet(&mut self, trouble: Trouble, account: &str, span: Millis, now: Millis) {
@@ -245,9 +256,11 @@ impl Health {
     }
 
     /// What holds for all accounts, and for how much longer. What is broken stays so until a trial has worked.
-    pub fn state(&self, credential: &str, now: Millis) -> (State, Option<Millis>) {
-        let in_force =
-            self.marks.iter().filter(|((trouble, whom), mark)| *whom == Whom::Everyone && mark.holds(trouble));
+    /// No caller can make the operator's own server refuse a credential, so there one account's word is enough.
+    pub fn state(&self, credential: &str, is_third_party: bool, now: Millis) -> (State, Option<Millis>) {
+        let is_believed = |trouble: &Trouble| !is_third_party && matches!(trouble, Trouble::Refused { .. });
+        let common = self.marks.iter().filter(|((_, whom), _)| *whom == Whom::Everyone);
+        let in_force = common.filter(|((trouble, _), mark)| mark.holds(trouble) || is_believed(trouble));
         let states = in_force.filter_map(|((trouble, _), mark)| {
             let (gravity, state) = match trouble {
                 Trouble::Refused { credential: own } if own == credential => (3, State::Refused),

@@ -32,6 +32,10 @@ pub enum UpstreamCommand {
         outcome: UpstreamOutcome,
         observed: Option<Observation>,
     },
+    /// Asks for an alert about an upstream that has no slots or limits, and so no leases.
+    CredentialRefused {
+        credential: String,
+    },
     /// For the admin API. `capacity` is as in [`Acquire`].
     Report {
         upstream: String,
@@ -170,7 +174,7 @@ impl Message for UpstreamCommand {
     type Answer = UpstreamReply;
 
     fn is_batchable(&self) -> bool {
-        !matches!(self, Self::Poll { .. } | Self::Report { .. })
+        !matches!(self, Self::Poll { .. } | Self::Report { .. } | Self::CredentialRefused { .. })
     }
 
     fn is_vital(&self) -> bool {

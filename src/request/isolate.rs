@@ -23,15 +23,26 @@ pub struct Isolate<S> {
     pub id: LeaseId,
     health: RefCell<BTreeMap<String, Health>>,
     waiters: RefCell<BTreeMap<String, Waiters<S>>>,
+    /// When each refused credential may next be reported.
+    next_reports: RefCell<BTreeMap<String, Millis>>,
 }
 
 impl<S: Signal> Isolate<S> {
     pub fn new(id: LeaseId) -> Self {
-        Self { id, health: RefCell::default(), waiters: RefCell::default() }
+        Self { id, health: RefCell::default(), waiters: RefCell::default(), next_reports: RefCell::default() }
     }
 
     pub fn health<T>(&self, upstream: &str, work: impl FnOnce(&mut Health) -> T) -> T {
         with_entry(&self.health, upstream, work)
+    }
+
+    /// True once a minute for each credential.
+    pub(super) fn may_report(&self, upstream: &str, credential: &str, now: Millis) -> bool {
+        with_entry(&self.next_reports, &[upstream, "/", credential].concat(), |next| {
+            let is_due = *next <= now;
+            *next = if is_due { now + Millis::MINUTE } else { *next };
+            is_due
+        })
     }
 
     pub(super) fn waiters<T>(&self, upstream: &str, work: impl FnOnce(&mut Waiters<S>) -> T) -> T {

@@ -188,7 +188,7 @@ impl<W: World> Reservation<W> {
             Err(Cut::HungUp) => return Err(Failure::Abandoned(job.charge_unanswered(self.ending_after_hang_up()))),
             Err(Cut::LeaseLost) => return Err(Failure::LeaseLost),
         };
-        placement.observed.set(result.as_ref().map_or_else(|fault| fault.observed, |_| Some(Observation::Worked)));
+        placement.observe(&self.world, result.as_ref().map_or_else(|it| it.observed, |_| Some(Observation::Worked)));
         result.map_err(Failure::Upstream)
     }
 

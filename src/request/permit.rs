@@ -241,9 +241,11 @@ impl<W: World> Permit<W> {
     /// Where the caller's next request could be turned away for what this one holds, it waits for the actor.
     pub async fn settle(&self, outcome: UpstreamOutcome, observed: Option<Observation>) {
         let Some(lease) = &self.lease else {
-            let (Self { world, credential, account, model, .. }, Some(observed)) = (self, observed) else { return };
-            let now = world.now();
-            return world.isolate().health(self.upstream(), |it| it.observe(credential, account, model, observed, now));
+            let Self { world, credential, account, model, .. } = self;
+            let upstream = self.upstream();
+            return observed
+                .into_iter()
+                .for_each(|it| observe_locally(world, [upstream, credential, account, model], it));
         };
         let is_routine = self.has_headroom && matches!(observed, None | Some(Observation::Worked));
         let urgency = if is_routine { Urgency::Unhurried } else { Urgency::Awaited };
@@ -260,5 +262,19 @@ impl<W: World> Permit<W> {
 impl<W: World> Drop for Permit<W> {
     fn drop(&mut self) {
         self.give_back();
+    }
+}
+
+/// For an upstream that has no actor to keep its health. An alert needs one all the same, to be kept and sent.
+pub fn observe_locally<W: World>(world: &W, [upstream, credential, account, model]: [&str; 4], observed: Observation) {
+    let now = world.now();
+    world.isolate().health(upstream, |health| health.observe(credential, account, model, observed, now));
+    let needs_alert = observed == Observation::CredentialRefused && world.policy().alerts.is_some();
+    if needs_alert && world.isolate().may_report(upstream, credential, now) {
+        drop(world.post(
+            upstream,
+            &UpstreamCommand::CredentialRefused { credential: credential.into() },
+            Urgency::Unhurried,
+        ));
     }
 }

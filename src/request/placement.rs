@@ -2,8 +2,9 @@
 
 use super::destination::Destination;
 use super::lease::Lost;
-use super::permit::Permit;
+use super::permit::{Permit, observe_locally};
 use super::world::World;
+use crate::policy::upstream::ORIGIN;
 use crate::protocol::upstream::{Observation, UpstreamOutcome};
 use crate::protocol::verdict::HeldSlot;
 use crate::window::amounts::Amounts;
@@ -56,13 +57,25 @@ impl<W: World> Placement<W> {
         self.permits.iter().filter_map(|permit| permit.held_slot(amounts)).collect()
     }
 
+    /// Notes what the attempt has shown. A plain origin has no permit to take that up, and only its credential matters.
+    pub fn observe(&self, world: &W, observed: Option<Observation>) {
+        self.observed.set(observed);
+        if let (Some(it @ (Observation::Worked | Observation::CredentialRefused)), []) = (observed, &self.permits[..]) {
+            self.endpoint.secret.iter().for_each(|_| observe_locally(world, [ORIGIN, "", "", ""], it));
+        }
+    }
+
     pub async fn settle(&self, outcome: UpstreamOutcome) {
         let observed = self.observed.take();
         let key_holder = &self.endpoint.destination.key_holder().upstream.name;
-        // What is said of a credential concerns only the upstream that owns it.
+        // What is said of a credential concerns the upstream that owns it. A plain origin is never paused, and has no
+        // permit, so what lies behind it hears of a refusal in its place.
         let seen_by = |permit: &Permit<W>| {
-            observed
-                .filter(|it| matches!(it, Observation::Worked | Observation::Failed) || permit.upstream() == key_holder)
+            observed.filter(|observed| match observed {
+                Observation::Worked | Observation::Failed => true,
+                Observation::CredentialRefused if self.endpoint.is_plain() => true,
+                Observation::CredentialRefused | Observation::RateLimited(_) => permit.upstream() == key_holder,
+            })
         };
         join_all(self.permits.iter().map(|permit| permit.settle(outcome, seen_by(permit)))).await;
     }

@@ -6,7 +6,7 @@ use super::state::Upstream;
 use crate::base::units::Millis;
 use crate::policy::limit::Scope;
 use crate::protocol::alerts::threshold::{Level, is_watched, unsettled};
-use crate::protocol::upstream::Observation;
+use crate::protocol::upstream::{Observation, UpstreamReply};
 use crate::storage::store::Stored;
 use serde_json::json;
 use std::collections::BTreeMap;
@@ -55,6 +55,15 @@ impl Upstream {
             self.outbox.note_level(&mut self.records, &alerts.thresholds, level, reserved)?;
         }
         Ok(())
+    }
+
+    /// No word comes when such a credential works again, so the alert is raised anew after each quiet time.
+    pub(super) fn note_refusal(&mut self, credential: &str) -> Stored<UpstreamReply> {
+        if self.policy.alerts.is_some() {
+            self.note_credential(credential, Some(Observation::Worked))?;
+            self.note_credential(credential, Some(Observation::CredentialRefused))?;
+        }
+        Ok(UpstreamReply::Done)
     }
 
     fn note_credential(&mut self, credential: &str, observed: Option<Observation>) -> Stored<()> {

@@ -129,6 +129,7 @@ impl Upstream {
             UpstreamCommand::Renew { lease } => Ok(self.renew(*lease)),
             UpstreamCommand::Use { lease, total } => self.count_use(*lease, total),
             UpstreamCommand::Settle { lease, outcome, observed } => self.settle(*lease, *outcome, *observed),
+            UpstreamCommand::CredentialRefused { credential } => self.note_refusal(credential),
             UpstreamCommand::Report { upstream, capacity, unset } => {
                 self.define(upstream, Some(capacity))?;
                 self.report(unset).map(UpstreamReply::Data)

@@ -15,8 +15,9 @@ impl Upstream {
     pub(super) fn report(&mut self, unset: &[String]) -> Stored<Json> {
         let capacity = self.capacity.clone();
         let mut credentials = Vec::new();
+        let is_third_party = self.policy.upstream(&self.journal.header.books.upstream).is_none_or(|it| it.third_party);
         for name in &capacity.credentials {
-            let (state, wait) = self.health.state(name, self.now());
+            let (state, wait) = self.health.state(name, is_third_party, self.now());
             credentials.push(json!({
                 "name": name,
                 "state": state,

@@ -1,8 +1,9 @@
 //! What an upstream is sent.
 
 use super::head::ReplyHead;
+use super::withheld::is_withheld;
 use crate::base::id::LeaseId;
-use crate::edge::auth::credentials::{KEY_HEADERS, presented};
+use crate::edge::auth::credentials::presented;
 use crate::edge::auth::end_user;
 use crate::edge::auth::signer::{KEY_PREFIX, TOKEN_PREFIX};
 use crate::edge::http::headers::Headers;
@@ -16,19 +17,9 @@ use crate::request::placement::Endpoint;
 use js_sys::Array;
 use wasm_bindgen::JsValue;
 
-/// Besides keys: what weir sets itself, and what would let the origin take a request for another route.
-const WITHHELD: [&str; 10] = [
-    "accept-encoding",
-    "content-encoding",
-    "content-type",
-    "expect",
-    "host",
-    "x-http-method",
-    "x-http-method-override",
-    "x-method-override",
-    "x-original-url",
-    "x-rewrite-url",
-];
+/// Cloudflare gives a call the client's address unless these are set. This is its own stand-in for a Worker's.
+const NO_ADDRESS: [(&str, &str); 2] =
+    [("cf-connecting-ip", "2a06:98c0:3600::103"), ("x-real-ip", "2a06:98c0:3600::103")];
 
 /// Who a request is from, as the origin is told.
 pub struct Identity<'a> {
@@ -39,33 +30,10 @@ pub struct Identity<'a> {
     pub lease: Option<LeaseId>,
 }
 
-/// They would choose which of the operator's organisations or projects the credential acts for.
-const CHOOSE_AN_ACCOUNT: [&str; 3] = ["openai-organization", "openai-project", "x-goog-user-project"];
-
-/// The same, as a browser's WebSocket says it.
-pub fn chooses_an_account(protocol: &str) -> bool {
-    protocol.split_once('.').is_some_and(|(name, _)| CHOOSE_AN_ACCOUNT.iter().any(|own| own.eq_ignore_ascii_case(name)))
-}
-
-/// What a third party has no business knowing of a client, or of the way that its request came.
-fn is_private(name: &str) -> bool {
-    ["cookie", "forwarded", "x-real-ip", "true-client-ip", end_user::HEADER].contains(&name)
-        || name.starts_with("x-forwarded-")
-        || name.starts_with("cf-")
-}
-
 pub fn request_headers(request: &Request, endpoint: &Endpoint, identity: &Identity) -> Headers {
     let upstream = &endpoint.destination.upstream;
-    let is_withheld = |name: &str| {
-        KEY_HEADERS.contains(&name)
-            || WITHHELD.contains(&name)
-            || name.starts_with("sec-websocket-")
-            || name == upstream.token_header
-            || endpoint.secret.is_some() && CHOOSE_AN_ACCOUNT.contains(&name)
-            || upstream.third_party && is_private(name)
-            || name == end_user::HEADER && !is_key_id(identity.key_id)
-    };
-    let mut headers: Headers = request.headers.end_to_end().filter(|(name, _)| !is_withheld(name)).collect();
+    let passes = |name: &str| !is_withheld(name, endpoint) && (name != end_user::HEADER || is_key_id(identity.key_id));
+    let mut headers: Headers = request.headers.end_to_end().filter(|(name, _)| passes(name)).collect();
     // Compression would hold a stream's events back, and weir must read the reply anyway.
     headers.add("accept-encoding", "identity");
     if let Some(secret) = &endpoint.secret {
@@ -73,6 +41,11 @@ pub fn request_headers(request: &Request, endpoint: &Endpoint, identity: &Identi
         headers.add_shown(&upstream.token_header, format_args!("{scheme}{secret}"));
     }
     if upstream.third_party {
+        // From anywhere else, a provider that is itself behind Cloudflare would refuse them.
+        let is_on_cloudflare = request.headers.get("cf-ray").is_some();
+        for (name, value) in NO_ADDRESS.into_iter().filter(|(name, _)| is_on_cloudflare && !passes(name)) {
+            headers.add(name, value);
+        }
         return headers;
     }
     headers.add("x-request-id", &request.id);

@@ -3,3 +3,4 @@
 pub mod call;
 pub mod head;
 pub mod redact;
+pub mod withheld;

@@ -30,14 +30,14 @@ fn a_pause_is_for_one_model_and_one_account_until_a_second_has_met_it() {
     let mut health = Health::default();
     health.observe("A", "a", "other", RateLimited(seconds(5)), START);
     assert!(is_tried(&mut health, "a", 0));
-    (0..3).for_each(|_| health.observe("A", "a", "m", RateLimited(Millis::HOUR), START));
+    (0..3).for_each(|_| _ = health.observe("A", "a", "m", RateLimited(Millis::HOUR), START));
     assert_eq!(pick(&mut health, &["A"], "a", Patience::Queue, 0), Err(Unusable::Paused(Millis::MINUTE)));
     assert_eq!(pick(&mut health, &["A", "B"], "a", Patience::Queue, 0).unwrap(), "B");
-    assert!(is_tried(&mut health, "b", 0) && health.state("A", START).0 == State::Ok);
+    assert!(is_tried(&mut health, "b", 0) && health.state("A", true, START).0 == State::Ok);
 
     health.observe("A", "b", "m", RateLimited(seconds(2)), START);
     health.observe("A", "a", "m", RateLimited(Millis::HOUR), START);
-    assert_eq!(health.state("A", START), (State::Paused, Some(seconds(2))));
+    assert_eq!(health.state("A", true, START), (State::Paused, Some(seconds(2))));
     assert_eq!([1999, 2000].map(|at| is_tried(&mut health, "c", at)), [false, true]);
     assert_eq!([59_999, 60_000].map(|at| is_tried(&mut health, "a", at)), [false, true]);
 }
@@ -51,7 +51,7 @@ fn a_refused_credential_is_passed_over_only_while_there_is_another() {
     assert!((0..20).all(|n| pick(&mut health, &["A", "B"], &n.to_string(), Patience::Queue, 0).unwrap() == "B"));
     assert_eq!(pick(&mut health, &["A"], "c", Patience::Queue, 0).unwrap(), "A");
     assert_eq!([9999, 10_000, 10_001].map(|at| is_tried(&mut health, "c", at)), [false, true, false]);
-    assert_eq!(health.state("A", START + seconds(99)).0, State::Refused);
+    assert_eq!(health.state("A", true, START + seconds(99)).0, State::Refused);
     health.observe("A", "c", "m", Worked, START + seconds(11));
     assert!(is_tried(&mut health, "a", 11_000) && is_tried(&mut health, "d", 11_000));
 }
@@ -61,21 +61,21 @@ fn five_failures_running_switch_an_upstream_off_only_for_those_who_met_them() {
     let mut health = Health::default();
     [Failed, Failed, Failed, Failed, Worked, Failed]
         .into_iter()
-        .for_each(|seen| health.observe("A", "a", "m", seen, START));
+        .for_each(|seen| _ = health.observe("A", "a", "m", seen, START));
     assert!(is_tried(&mut health, "a", 0));
-    (0..50).for_each(|_| health.observe("A", "a", "m", Failed, START));
+    (0..50).for_each(|_| _ = health.observe("A", "a", "m", Failed, START));
     health.observe("A", "b", "m", Worked, START);
     health.observe("A", "b", "m", Failed, START);
     assert!(!is_tried(&mut health, "a", 0) && is_tried(&mut health, "b", 0));
-    (0..4).for_each(|_| health.observe("A", "a", "m", Failed, START));
+    (0..4).for_each(|_| _ = health.observe("A", "a", "m", Failed, START));
     assert!(!is_tried(&mut health, "c", 0) && pick(&mut health, &["A"], "c", Patience::Queue, 0).is_ok());
-    assert_eq!(health.state("A", START), (State::Failing, Some(seconds(10))));
+    assert_eq!(health.state("A", true, START), (State::Failing, Some(seconds(10))));
 }
 
 #[test]
 fn one_account_cannot_spoil_every_trial() {
     let mut health = Health::default();
-    ["a", "b"].iter().for_each(|account| health.observe("A", account, "m", CredentialRefused, START));
+    ["a", "b"].iter().for_each(|account| _ = health.observe("A", account, "m", CredentialRefused, START));
     for at in [10_000, 20_000] {
         assert!(is_tried(&mut health, "a", at));
         health.observe("A", "a", "m", CredentialRefused, START + Millis(at));
@@ -86,8 +86,8 @@ fn one_account_cannot_spoil_every_trial() {
 #[test]
 fn invented_models_neither_grow_health_nor_wipe_what_holds_for_all() {
     let mut health = Health::default();
-    ["a", "b"].iter().for_each(|account| health.observe("A", account, "m", RateLimited(seconds(5)), START));
-    (0..20_000).for_each(|n| health.observe("A", "sly", &n.to_string(), RateLimited(Millis::MINUTE), START));
+    ["a", "b"].iter().for_each(|account| _ = health.observe("A", account, "m", RateLimited(seconds(5)), START));
+    (0..20_000).for_each(|n| _ = health.observe("A", "sly", &n.to_string(), RateLimited(Millis::MINUTE), START));
     assert!(health.count() <= MAX_MARKS && !is_tried(&mut health, "c", 0));
 }
 

@@ -59,7 +59,9 @@ async fn report(request: &Rc<Request>, destination: &Destination) -> Result<Json
 fn local_report(request: &Rc<Request>, destination: &Destination) -> Json {
     let name = &destination.upstream.name;
     let credentials = destination.credentials.iter().map(|credential| {
-        let (state, wait) = request.isolate().health(name, |health| health.state(&credential.name, host::now()));
+        let (state, wait) = request
+            .isolate()
+            .health(name, |health| health.state(&credential.name, destination.upstream.third_party, host::now()));
         let retry_after = wait.map(Millis::ceil_seconds);
         json!({ "name": credential.name, "state": state, "retry_after": retry_after, "active": null, "limits": {} })
     });

@@ -6,6 +6,7 @@ use crate::edge::auth::credentials::{KEY_PROTOCOL, protocols};
 use crate::edge::http::request::Request;
 use crate::edge::upstream::call::{self, Identity, UpstreamCall};
 use crate::edge::upstream::head::{ERROR_WAIT, LONGEST_ERROR, ReplyHead, party};
+use crate::edge::upstream::withheld::is_withheld_protocol;
 use crate::host;
 use crate::meter::{ReplyMeter, body_matters};
 use crate::policy::route::HangUp;
@@ -70,7 +71,7 @@ impl Dial<'_> {
         let mut headers = call::request_headers(request, to, identity).with("upgrade", "websocket");
         let is_own = !to.destination.upstream.third_party;
         let mut protocols = offered(request);
-        protocols.retain(|name| to.secret.is_none() || !call::chooses_an_account(name));
+        protocols.retain(|name| !is_withheld_protocol(name, to));
         let more = [
             ("sec-websocket-protocol", Some(protocols.join(", ")).filter(|list| !list.is_empty())),
             ("x-weir-session", identity.lease.map(public_id).filter(|_| is_own)),
