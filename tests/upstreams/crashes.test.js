@@ -1,7 +1,7 @@
 // The cap through crashes. Leases take 30 s to end, so these tests run side by side.
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
-import { sleep, tally, times } from '../support/index.js';
+import { sleep, tally, times, until } from '../support/index.js';
 import { SSE, beginning, readToEnd, textEvent } from '../support/metering.js';
 import { ask, fine, startUpstreams } from '../support/rigs/upstreams.js';
 
@@ -30,6 +30,29 @@ describe('an upstream', { concurrency: true }, () => {
     assert.deepEqual(tally(await again), { 200: 90 });
     assert.deepEqual([weir.origin.peak, weir.origin.requests.length], [8, 98]);
     await weir.load('gpu', { active: 0 });
+  });
+
+  test('drops the waiters that died with it, and they get their counts back', async (t) => {
+    const weir = await start(t, 'slots = 1\nqueue = 10');
+    const acme = await weir.account();
+    weir.origin.hold();
+    const cutOff = [ask(acme, 'gpu').catch(String)];
+    await weir.origin.received(1);
+    const toldOfWait = async () => (await weir.actor.commands()).filter((text) => text.includes('"waiting"')).length;
+    for (let waiters = 1; waiters <= 10; waiters++) {
+      cutOff.push(ask(acme, 'gpu').catch(String));
+      await until(async () => (await toldOfWait()) === waiters);
+    }
+    await weir.load('gpu', { active: 1, queued: 10 });
+    const counted = async () => (await acme.limits()).usage.limits.rpm.used;
+    assert.equal(await counted(), 11);
+    await weir.restart();
+    await Promise.all(cutOff);
+
+    await weir.load('gpu', { active: 0, queued: 0 }, 45_000);
+    await until(async () => (await counted()) === 1);
+    weir.origin.release();
+    assert.deepEqual([(await ask(acme, 'gpu')).status, weir.origin.requests.length], [200, 2]);
   });
 
   test('keeps its running jobs and its waiters through restarts of its actor', async (t) => {

@@ -154,6 +154,23 @@ test('CSV reads the same however a spreadsheet has saved it', async () => {
   assert.deepEqual(await outcomeOf(faults[2][0], POLICY, '--times', 'dmy'), expected);
 });
 
+test('a request goes where the Worker would send it: to the next of a list, or to its fallback', async () => {
+  const policy = `version = 1
+limits.daily = { count = "requests", per = "1d", window = "fixed" }
+plans.free.min_deposit = 0
+routes.chat = { match = "POST /v1/chat/completions", meter = "llm" }
+upstreams.capped = { url = "https://capped.example", limits = { daily = 1 } }
+upstreams.gpu = { url = "https://gpu.example", slots = 1 }
+models.listed = { upstream = ["capped", "gpu"], price = { request = 1 } }
+models.best = { upstream = "capped", fallback = "small", price = { request = 1 } }
+models.small = { upstream = "gpu", price = { request = 0.1 } }`;
+  const rows = (model, seconds) => csv(seconds.map((second) => [second, 'acme', '', model, 10, 10, 5000]));
+  const listed = await outcomeOf(rows('listed', [0, 1, 2]), policy);
+  assert.deepEqual([listed.admitted, listed.waited, listed.wait_max_ms], [3, 1, 4000]);
+  const fallen = await outcomeOf(rows('best', [0, 1]), policy);
+  assert.deepEqual([fallen.admitted, fallen.revenue_usd], [2, 1.1]);
+});
+
 test('a CR LF that is split between two chunks ends one line', async () => {
   const lines = await Array.fromAsync(linesOf(['a\r', '', '\nb\r', 'c\r\n\r', '\n', '\nd']));
   assert.deepEqual(lines.flat(), ['a', 'b', 'c', '', '', 'd']);
