@@ -1,4 +1,4 @@
-// Checks the layout: the order of the folders in src/, cycles of imports, and the size of folders.
+// Checks the layout: the order of the folders in src/, names of types, cycles of imports, and the size of folders.
 // `node scripts/layout/index.js [FOLDER]` checks this checkout, or another tree. It needs no build.
 import { readdirSync } from 'node:fs';
 import { join, posix } from 'node:path';
@@ -6,7 +6,7 @@ import { root as checkout } from '../../cli/system/paths.js';
 import { main, UserError } from '../../cli/system/report.js';
 import { describeCycles } from './cycles.js';
 import { jsImports } from './js-imports.js';
-import { describeLayerFaults } from './layers.js';
+import { describeLayerFaults, describeNamesakes } from './layers.js';
 import { rustReferences } from './rust-imports.js';
 import { readModules } from './rust-modules.js';
 
@@ -46,6 +46,7 @@ await main(async () => {
   const crateFiles = modules.map(({ file }) => file);
   const faults = [
     ...describeLayerFaults(crateFiles, rust),
+    ...describeNamesakes(modules),
     ...describeCycles(rust),
     ...describeCycles(js),
     ...describeFullFolders(files),

@@ -74,3 +74,12 @@ export function describeLayerFaults(files, references) {
     ...firsts.map(({ cause, name }) => `${cause} (${name})`),
   ];
 }
+
+/** @param {import('./rust-modules.js').Module[]} modules */
+export function describeNamesakes(modules) {
+  const types = modules.flatMap(({ file, types }) => types.map((name) => ({ file, name, folder: folderOf(file) })));
+  return types.flatMap(({ file, name, folder }, at) => {
+    const first = types.slice(0, at).find((other) => other.name === name && other.folder === folder);
+    return first ? [`${file}: src/${folder} has another type called ${name}, in ${first.file}`] : [];
+  });
+}

@@ -14,10 +14,12 @@ import { rustTokens } from './rust-tokens.js';
  * @property {Module | undefined} parent
  * @property {Map<string, Module>} children
  * @property {Set<string>} items
+ * @property {string[]} types those of its items that are types or traits
  * @property {Mention[]} mentions
  */
 
-const DEFINERS = ['fn', 'struct', 'enum', 'union', 'trait', 'type', 'const', 'static'];
+const TYPE_DEFINERS = ['struct', 'enum', 'union', 'trait', 'type'];
+const DEFINERS = [...TYPE_DEFINERS, 'fn', 'const', 'static'];
 
 /** @param {Token | undefined} token */
 const isWord = (token) => /^\w/.test(token?.text ?? '');
@@ -92,9 +94,11 @@ export function readModules(root) {
    * @param {Token[]} [tokens] the body of a module that has no file of its own
    */
   function read(place, tokens = rustTokens(readFileSync(join(root, place.file), 'utf8'))) {
-    const names = tokens.filter((_, at) => DEFINERS.includes(tokens[at - 1]?.text ?? '')).map(({ text }) => text);
+    const namedAfter = (/** @type {string[]} */ keywords) =>
+      tokens.filter((_, at) => keywords.includes(tokens[at - 1]?.text ?? '')).map(({ text }) => text);
+    const items = new Set(namedAfter(DEFINERS));
     /** @type {Module} */
-    const module = { ...place, children: new Map(), items: new Set(names), mentions: [] };
+    const module = { ...place, children: new Map(), items, types: namedAfter(TYPE_DEFINERS), mentions: [] };
     modules.push(module);
     module.mentions = mentionsIn(tokens, (name, body) => {
       const folder = `${module.folder}/${name}`;

@@ -62,7 +62,7 @@ struct Leap(Millis, u64);
 /// With its name in a journal row.
 pub type Part<'a> = (&'static str, &'a mut dyn Journaled);
 
-type Row<'a> = BTreeMap<&'a str, &'a RawValue>;
+type JournalEntry<'a> = BTreeMap<&'a str, &'a RawValue>;
 
 /// What every row begins with. `books` are the machine's own few totals.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -99,7 +99,7 @@ impl<B: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<B> {
         let mut bytes = 0;
         for text in records.store.journal(checkpoint)? {
             bytes += text.len();
-            let row: Row = from_json("the journal", &text)?;
+            let row: JournalEntry = from_json("the journal", &text)?;
             header = from_json("the journal", row.get(HEADER).map_or("", |header| header.get()))?;
             for (name, part) in parts.iter_mut() {
                 // A part is missing from the rows of a release that did not have it.
@@ -140,7 +140,7 @@ impl<B: Clone + Default + PartialEq + Serialize + DeserializeOwned> Journal<B> {
         records.now = self.header.clock;
         let rows_before = leap.and_then(|Leap(_, sequence)| sequence.checked_sub(self.checkpoint));
         let texts = records.store.journal(self.checkpoint)?;
-        let rows: Vec<Row> = texts.iter().map(|text| from_json("the journal", text)).collect::<Stored<_>>()?;
+        let rows: Vec<JournalEntry> = texts.iter().map(|text| from_json("the journal", text)).collect::<Stored<_>>()?;
         for (name, part) in parts {
             let patches = |count: u64| {
                 let rows = rows.iter().take(count as usize);

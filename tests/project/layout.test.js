@@ -56,6 +56,12 @@ test('a re-export hides no folder, and an unknown folder is refused', async () =
   assert.match(faults, /src\/extra has no place/);
 });
 
+test('no two types of one folder share a name', async () => {
+  const faults = await faultsOf(siblings('enum Reply {}', 'pub type Reply = u8;'));
+  assert.equal(faults, 'src/policy/b.rs: src/policy has another type called Reply, in src/policy/a.rs');
+  await assertPasses(siblings('impl Add for A { type Output = A; }', 'impl Add for B { type Output = B; }'));
+});
+
 test("the runtime's crates are for host and what follows it", async () => {
   const uses = 'use js_sys::Date;\nfn f() { ::getrandom::u32() }\n#[wasm_bindgen::prelude::wasm_bindgen]\nuse worker;';
   const faults = await faultsOf({ 'src/meter/mod.rs': uses });

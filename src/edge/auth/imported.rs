@@ -29,7 +29,7 @@ struct Lookups {
     paces: LruCache<String, Pace<100, 500>>,
 }
 
-enum Next {
+enum Search {
     Known(Option<String>),
     Wait,
     Ask,
@@ -46,33 +46,33 @@ thread_local! {
 }
 
 impl Lookups {
-    fn next(&mut self, request: &Request, key: &str) -> Next {
+    fn next(&mut self, request: &Request, key: &str) -> Search {
         let now = host::now();
         let is_within = |since: Millis, span: Millis| since.0.abs_diff(now.0) < span.0;
         let owner = self.owners.get(key).cloned();
         match &owner {
-            Some((account, since)) if is_within(*since, MEMORY) => return Next::Known(Some(account.clone())),
-            None if self.unknown.get(key).is_some_and(|since| is_within(*since, MEMORY)) => return Next::Known(None),
+            Some((account, since)) if is_within(*since, MEMORY) => return Search::Known(Some(account.clone())),
+            None if self.unknown.get(key).is_some_and(|since| is_within(*since, MEMORY)) => return Search::Known(None),
             _ => {}
         }
         if self.pending.get(key).is_some_and(|since| is_within(*since, request.config.policy.actor_timeout)) {
-            return Next::Wait;
+            return Search::Wait;
         }
         if !self.paces.get_or_insert_mut(request.network(), Pace::default).take(1, now) {
-            return owner.map_or(Next::Refuse, |(account, _)| Next::Known(Some(account)));
+            return owner.map_or(Search::Refuse, |(account, _)| Search::Known(Some(account)));
         }
         self.pending.put(key.into(), now);
-        Next::Ask
+        Search::Ask
     }
 }
 
 pub async fn owner(request: &Rc<Request>, hash: &KeyHash) -> Result<Option<String>, Refusal> {
     loop {
         match LOOKUPS.with_borrow_mut(|lookups| lookups.next(request, &hash.0)) {
-            Next::Known(owner) => return Ok(owner),
-            Next::Refuse => return Err(too_many_calls()),
-            Next::Wait => host::sleep(POLL).await,
-            Next::Ask => break,
+            Search::Known(owner) => return Ok(owner),
+            Search::Refuse => return Err(too_many_calls()),
+            Search::Wait => host::sleep(POLL).await,
+            Search::Ask => break,
         }
     }
     let found = DirectoryStub::of(request, &hash.0).ask(&Query::FindKey { hash: hash.clone() }).await;
