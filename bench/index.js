@@ -28,6 +28,10 @@ const USAGE = `Usage: npm run bench -- [PART ...] [--rounds 5] [--seconds 4] [--
   memory         four large uploads at once
   abuse          an ordinary account beside stalled bodies, large uploads, huge metadata and floods
 
+       npm run bench -- [PART ...] --against FOLDER
+
+  runs the weir that is built in another checkout in the yardstick's place, and leaves out the targets
+
        npm run bench -- --owners
 
   in place of the parts, samples workerd with perf, and says where its CPU time goes`;
@@ -36,6 +40,7 @@ const FLAGS = /** @type {const} */ ({
   rounds: { type: 'string', default: '5' },
   seconds: { type: 'string', default: '4' },
   chart: { type: 'string' },
+  against: { type: 'string' },
   owners: { type: 'boolean' },
   help: { type: 'boolean' },
 });
@@ -82,12 +87,12 @@ await main(async () => {
 
   const build = buildStamp()?.endsWith('fast') ? ' The build is a quick one, so weir is slower than it ships.' : '';
   console.log(`Medians of ${rounds} runs of ${seconds} s, on ${cpus().length} cores of ${cpus()[0]?.model}.${build}\n`);
-  console.log(TABLE_HEAD);
+  console.log(values.against ? TABLE_HEAD.replace('yardstick', 'the other') : TABLE_HEAD);
   const rows = [];
   for (const [name, part] of Object.entries(parts)) {
     if (positionals.length && !positionals.includes(name)) continue;
-    for (const row of await part({ origin, rounds, seconds })) {
-      console.log(tableLine(row));
+    for (const row of await part({ origin, rounds, seconds, against: values.against })) {
+      console.log(tableLine(values.against ? { ...row, target: undefined, met: undefined } : row));
       rows.push(row);
     }
   }

@@ -1,6 +1,6 @@
 // weir and the yardstick behind one interface, each on a workerd of its own with SQLite on disk.
 import { randomUUID } from 'node:crypto';
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { adminClient } from '../cli/runtime/admin.js';
@@ -20,6 +20,7 @@ const SETTLING_MILLIS = 200;
  * @property {number} [inspectorPort]
  * @property {string[]} [v8Flags]
  * @property {(policy: string) => string} [amend]
+ * @property {string} [checkout] another folder whose `worker/` and `build/` are to run
  */
 
 /**
@@ -29,6 +30,14 @@ const SETTLING_MILLIS = 200;
 function probeModules(name, { probe }) {
   if (!probe) return [];
   return [`bench/workers/${probe}-${name}.js`, `bench/workers/${probe === 'traced' ? 'traced' : 'counted'}.js`];
+}
+
+/** @param {string} checkout */
+function modulesIn(checkout) {
+  if (!existsSync(join(checkout, 'build/weir_bg.wasm'))) throw new UserError(`bench: ${checkout} has no build.`);
+  const paths = ['worker', 'build'].flatMap((folder) => readdirSync(join(checkout, folder)).map((it) => `${folder}/${it}`));
+  const code = paths.filter((path) => /\.(js|wasm)$/.test(path));
+  return Object.fromEntries(code.map((path) => [path, readFileSync(join(checkout, path))]));
 }
 
 /**
@@ -79,9 +88,10 @@ async function serve(worker, { probe, inspectorPort, v8Flags }) {
  * @param {string} origin
  * @param {Options} options
  */
-export async function startWeir(origin, { amend = (policy) => policy, ...options }) {
+export async function startWeir(origin, { amend = (policy) => policy, checkout, ...options }) {
   const policy = amend(readFileSync(join(import.meta.dirname, 'policy.toml'), 'utf8'));
   const worker = weirWorker(policy, { ...SECRETS, WEIR_ORIGIN_URL: origin }, probeModules('weir', options));
+  if (checkout) Object.assign(worker.modules, modulesIn(checkout));
   const server = await serve(worker, options);
 
   /** Makes an account, and gives its keys. */

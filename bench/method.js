@@ -6,6 +6,7 @@ import { startWeir, startYardstick } from './limiters.js';
  * @property {{ url: string, served: () => number }} origin
  * @property {number} rounds
  * @property {number} seconds the length of one timed run
+ * @property {string} [against] a built checkout, whose weir runs in the yardstick's place
  */
 
 /**
@@ -52,9 +53,10 @@ export async function inTurns(rounds, runs) {
  * @param {Setup & { probed?: boolean }} setup
  * @param {(weir: Awaited<ReturnType<typeof startWeir>>, yardstick: Limiter) => Promise<T>} body
  */
-export async function withLimiters({ origin, probed = false }, body) {
+export async function withLimiters({ origin, against, probed = false }, body) {
   const options = probed ? { probe: /** @type {const} */ ('probed') } : {};
-  const [weir, yardstick] = await Promise.all([startWeir(origin.url, options), startYardstick(origin.url, options)]);
+  const rival = against ? startWeir(origin.url, { ...options, checkout: against }) : startYardstick(origin.url, options);
+  const [weir, yardstick] = await Promise.all([startWeir(origin.url, options), rival]);
   try {
     return await body(weir, yardstick);
   } finally {
