@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { open, unlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
 
 /** @typedef {[key: string, text: string, expires: number | null]} Entry */
 
@@ -10,6 +11,9 @@ const MAX_HELD_BYTES = 128 << 10;
 
 /** @param {Entry} entry */
 export const sizeOf = ([key, text]) => key.length + text.length;
+
+/** V8 would answer a long stream of short-lived pages by keeping some 30 MiB more of garbage. */
+export const keepHeapSmall = () => setFlagsFromString('--semi-space-growth-factor=1');
 
 export class Spool {
   #folder;

@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import { Deployment, inOrder } from '../backup/deployment.js';
 import { ExportWriter } from '../backup/file.js';
 import { takeSnapshot } from '../backup/snapshot.js';
+import { keepHeapSmall } from '../backup/spool.js';
 import { readCommandLine } from '../command-line.js';
 import { typedPath } from '../policy-file.js';
 import { counted, progress, ticker, UserError } from '../system/report.js';
@@ -12,6 +13,7 @@ import { counted, progress, ticker, UserError } from '../system/report.js';
 export async function exportAccounts(args) {
   const { url, out } = readCommandLine('export', args).values;
   if (!out) throw new UserError('weir: export needs a file, as in: weir export --url URL --out backup.jsonl');
+  keepHeapSmall();
   const deployment = Deployment.at(url);
   const header = await deployment.call('GET', '/backup');
   const tick = ticker();

@@ -2,6 +2,7 @@
 import { Deployment, inOrder } from '../backup/deployment.js';
 import { openExport } from '../backup/file.js';
 import { inPages, restoreAccount } from '../backup/records.js';
+import { keepHeapSmall } from '../backup/spool.js';
 import { readCommandLine } from '../command-line.js';
 import { counted, progress, ticker, UserError, warn } from '../system/report.js';
 
@@ -63,6 +64,7 @@ export async function importAccounts(args) {
   if (positionals.length > 1 || file === '-') {
     throw new UserError('weir: import takes one file, as in: weir import --url URL backup.jsonl');
   }
+  keepHeapSmall();
   const deployment = Deployment.at(values.url);
   const tick = ticker();
   // The whole file is checked first, so that a damaged one changes nothing.
