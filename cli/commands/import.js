@@ -77,7 +77,7 @@ export async function importAccounts(args) {
   const summary = () => `restored ${counted(counts.restored, 'account')}; ${counts.same} already there`;
   /**
    * @param {string} name
-   * @param {keyof counts} result
+   * @param {keyof typeof counts} result
    */
   function count(name, result) {
     counts[result]++;

@@ -1,7 +1,6 @@
 //! The books: each credit, and usage summed by hour, key and model.
 //! The balance is always the credits less the usage that was prepaid.
 
-use super::billing::trial::TRIAL;
 use super::records::books::{Payer, Totals};
 use super::records::lease::{Lease, State};
 use super::state::{Account, Step};
@@ -22,6 +21,8 @@ use serde_json::{Value as Json, json};
 
 const PREFIX: &str = "ledger/";
 const SIGNUP_GRANT: &str = "signup_grant";
+/// No admin can give a credit this id.
+pub(super) const TRIAL: &str = "\ttrial";
 const MAX_CREDIT_ID: usize = 256;
 const PAGE: usize = 1000;
 

@@ -5,4 +5,4 @@ mod credit_grants;
 mod included;
 mod payments;
 mod plan;
-pub(super) mod trial;
+mod trial;

@@ -1,13 +1,10 @@
 //! An account's id gets credit for one trial. Like a credit's id, the record of it outlives the account.
 
-use crate::account::ledger::{Applied, Kind};
+use crate::account::ledger::{Applied, Kind, TRIAL};
 use crate::account::state::Account;
 use crate::base::units::Micros;
 use crate::storage::store::{PERMANENT, Stored};
 use serde::{Deserialize, Serialize};
-
-/// No admin can give a credit this id.
-pub const TRIAL: &str = "\ttrial";
 
 #[derive(Serialize, Deserialize)]
 struct Trial {
