@@ -1,6 +1,7 @@
 //! One account's pages, on their way out and back.
 
 use super::*;
+use crate::protocol::payment::Payment;
 
 const WINDOWS: &str = "
 version = 1
@@ -101,6 +102,23 @@ fn an_import_that_is_broken_off_forgets_no_credit() {
     rig.replace_with(pages);
     rig.configure(json!({}));
     assert_eq!(["a", "z"].map(|id| data(rig.credit(id, "purchase", 1.0))["applied"].clone()), [false, false]);
+}
+
+#[test]
+fn a_payment_that_only_the_exported_directory_has_is_credited_though_its_event_came_between_two_pages() {
+    let mut rig = Rig::new(POLICY);
+    rig.credit("z", "grant", 1.0);
+    let payment =
+        Payment { purchase: Some(("acme".into(), Micros(5_000_000))), is_imported: true, ..Payment::default() };
+    let sync = Admin::SyncPayment(payment.totals("pi").unwrap().1);
+    let pages = rig.export().pages("first", 1);
+    rig.admin(Admin::Delete);
+    for page in pages {
+        assert_eq!(refusal(rig.admin(sync.clone())).code, Code::NotFound);
+        rig.admin(page);
+    }
+    rig.admin(sync);
+    assert_eq!(rig.balance(), 6.0);
 }
 
 #[test]
