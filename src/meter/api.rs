@@ -74,6 +74,48 @@ const OPERATIONS: &[(&str, Operation)] = &[
     (":predictLongRunning", Operation::Deferred),
 ];
 
+/// Where an API takes a cap on its output. weir writes the first of each list of spellings.
+#[derive(Debug, PartialEq, Eq)]
+pub struct CapField {
+    /// The object that holds it. Empty for the root.
+    pub parents: &'static [&'static str],
+    pub names: &'static [&'static str],
+}
+
+/// By the ends of the paths. The first that fits is taken.
+const CAP_FIELDS: &[(&[&str], CapField)] = &[
+    (&["/chat/completions"], CapField { parents: &[], names: &["max_completion_tokens", "max_tokens"] }),
+    (
+        &["/completions", "/messages", ":rawPredict", ":streamRawPredict", "/v2/chat"],
+        CapField { parents: &[], names: &["max_tokens"] },
+    ),
+    (&["/responses"], CapField { parents: &[], names: &["max_output_tokens"] }),
+    (
+        &[":generateContent", ":streamGenerateContent"],
+        CapField {
+            parents: &["generationConfig", "generation_config"],
+            names: &["maxOutputTokens", "max_output_tokens"],
+        },
+    ),
+    (
+        &["/interactions"],
+        CapField {
+            parents: &["generation_config", "generationConfig"],
+            names: &["max_output_tokens", "maxOutputTokens"],
+        },
+    ),
+    (&["/api/chat", "/api/generate"], CapField { parents: &["options"], names: &["num_predict"] }),
+    (&["/converse"], CapField { parents: &["inferenceConfig"], names: &["maxTokens"] }),
+];
+
+impl CapField {
+    /// `None` for an operation that writes no text, or that weir does not know.
+    pub fn of(operation: Operation, path: &str) -> Option<&'static Self> {
+        let found = CAP_FIELDS.iter().find(|(endings, _)| endings.iter().any(|ending| ends_in(path, ending)));
+        found.filter(|_| matches!(operation, Operation::Metered(_))).map(|(_, field)| field)
+    }
+}
+
 impl Operation {
     /// `path` is canonical.
     pub fn of(method: &str, path: &str) -> Self {

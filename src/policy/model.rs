@@ -1,12 +1,16 @@
 //! Models: their names and aliases, and what choosing one means for a request's pool and price.
 
 use super::price::{Rates, Tariff};
-use super::route::{HangUp, Route};
+use super::route::{Fit, HangUp, Route};
 use super::upstream::Target;
+use crate::base::units::Tokens;
 
 pub const MAX_NAME_BYTES: usize = 256;
 /// Tokens a second.
 pub const DEFAULT_OUTPUT_RATE: u64 = 100;
+
+/// The largest output cap that a policy may name.
+pub const MAX_OUTPUT: u64 = 1_000_000_000;
 
 #[derive(Clone, Debug)]
 pub struct Model {
@@ -18,6 +22,8 @@ pub struct Model {
     pub hang_up: Option<HangUp>,
     /// Tokens a second, to estimate the output that weir has not seen.
     pub output_rate: u64,
+    /// The most tokens that it writes in one answer.
+    pub max_output: Option<Tokens>,
     pub fallback: Option<String>,
     pub origin_path: Option<String>,
     /// In order of preference. Empty leaves the choice to the route.
@@ -88,6 +94,11 @@ impl<'a> Choice<'a> {
 
     pub fn output_rate(&self) -> u64 {
         self.entry.map_or(DEFAULT_OUTPUT_RATE, |model| model.output_rate)
+    }
+
+    /// What a request that names no cap asks for.
+    pub fn default_output(&self, fit: Fit) -> Tokens {
+        self.entry.and_then(|model| model.max_output).map_or(fit.default_output, |most| most.min(fit.default_output))
     }
 
     pub fn pool(&self, route: &Route) -> Option<String> {

@@ -122,6 +122,9 @@ pub struct Demand {
     pub output: Tokens,
     /// The request named no cap, so `output` may shrink to what the plan could ever hold.
     pub output_is_guess: bool,
+    /// The origin will be sent the output that is reserved, which may shrink to this for want of money.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub least_output: Option<Tokens>,
 }
 
 /// Told only of a request that has had to wait for an upstream. Of any other, the account assumes that it was sent.

@@ -4,7 +4,7 @@ use super::session::{Reason, Session};
 use crate::base::id::LeaseId;
 use crate::base::json::JsonText;
 use crate::base::refusal::Refusal;
-use crate::base::units::Millis;
+use crate::base::units::{Millis, Tokens};
 use crate::policy::limit::Count;
 use crate::window::amounts::Amounts;
 use serde::{Deserialize, Serialize};
@@ -89,6 +89,9 @@ pub struct Grant {
     /// Its share of an upstream, if that is not 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub weight: Option<u64>,
+    /// The output that was reserved, for a demand that lets it shrink.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output: Option<Tokens>,
     /// The account's own origin timeout.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Millis>,

@@ -72,6 +72,10 @@ impl Recorded {
             job.demand.input = row.reserved.input;
             job.demand.output = if row.is_uncapped { route.default_output } else { row.reserved.output };
             job.demand.output_is_guess = row.is_uncapped;
+            if let Some(fit) = route.fit {
+                job.demand.output = if row.is_uncapped { model.default_output(fit) } else { row.reserved.output };
+                job.demand.least_output = Some(fit.min_output.min(job.demand.output));
+            }
         }
         job.demand.pool = model.pool(route);
         job.price(&Policy::tariff(route, model));

@@ -1,5 +1,6 @@
 //! Admission. Every rule is checked before any is spent, so a refusal spends nothing.
 
+use super::fit::Fitted;
 use super::queue::Place;
 use super::rules::{Rule, Subkey, named, rules};
 use crate::account::records::key::ValidKey;
@@ -29,6 +30,7 @@ impl Account {
         let mut grant = Grant { weight, timeout: settings.timeout, near_limit: true, ..Grant::default() };
         if let Some(lease) = self.leases.get(admit.lease).filter(|lease| lease.state != State::Lapsed) {
             let queued = matches!(lease.state, State::Queued(_) | State::Offered);
+            grant.output = granted_output(lease, &admit.demand);
             return Ok(Reply::Admitted(Grant { queued, session: self.stored_session(admit.lease)?, ..grant }));
         }
         if let Err(time) = self.first_sight(admit.lease) {
@@ -56,6 +58,7 @@ impl Account {
             Err(stop) => return Err(stop),
         }
         grant.queued = lease.state != State::Running;
+        grant.output = granted_output(&lease, &admit.demand);
         grant.session = admit.session.as_ref().map(|ask| self.open_session(admit, ask, &mut lease)).transpose()?;
         self.note_model(&lease.model)?;
         let holds_money = !lease.held().is_zero();
@@ -111,7 +114,8 @@ impl Account {
         if let Some(ask) = &admit.session {
             amounts.money = demand.price.of_duration(ask.duration.unwrap_or_default());
         }
-        check_size(amounts, demand, effective, &rules)?;
+        let Fitted { needed, reserved: amounts } = self.fit(lease, demand, amounts, &rules)?;
+        check_size(needed, demand, effective, &rules)?;
         let mut near_limit = self.check_balance(lease, amounts.money)?;
         if let Some(ask) = &admit.session {
             self.check_balance(lease, amounts.money + Micros(ask.needs_balance.into()))?;
@@ -122,7 +126,7 @@ impl Account {
             let now = self.now();
             let amount = amounts.of(rule.limit.count);
             let counter = self.counter(rule)?;
-            let wait = counter.falls_to(rule.quota.room_level(amount)) - now;
+            let wait = counter.falls_to(rule.quota.room_level(needed.of(rule.limit.count))) - now;
             if rule.refuses() && wait > longest.as_ref().and_then(|refusal| refusal.wait).unwrap_or_default() {
                 longest = Some(over_limit(rule, &demand.model, wait));
             }
@@ -173,6 +177,10 @@ impl Account {
     }
 }
 
+fn granted_output(lease: &Lease, demand: &Demand) -> Option<Tokens> {
+    demand.least_output.filter(|_| !lease.shadow).map(|_| lease.tokens - demand.input)
+}
+
 /// What to reserve. An output that the request did not name shrinks to what the plan could ever hold.
 pub(super) fn amounts(demand: &Demand, effective: &EffectivePlan, rules: &[Rule]) -> Amounts {
     let Demand { input, price, mut output, .. } = *demand;
@@ -184,6 +192,7 @@ pub(super) fn amounts(demand: &Demand, effective: &EffectivePlan, rules: &[Rule]
             Count::Usd => Some(price.output_within(input, Micros::from_count(rule.quota.capacity))),
         });
         output = ceilings.chain(effective.plan.max_single_request.map(|most| most - input)).fold(output, Tokens::min);
+        output = output.max(demand.least_output.unwrap_or_default());
     }
     let usage = Usage { input, output, ..Usage::default() };
     Amounts::of_request(&usage, price.of_usage(usage))

@@ -3,6 +3,7 @@
 pub mod admit;
 pub mod bounds;
 pub mod fallback;
+mod fit;
 pub mod hard_retries;
 pub mod idempotency;
 pub mod queue;

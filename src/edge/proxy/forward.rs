@@ -44,8 +44,10 @@ impl Job for Forward<'_> {
         let request = &self.reservation.world;
         let rename = to.model.as_deref().or(self.fallback.as_ref().map(|fallback| fallback.1));
         let Rewrite { path, query, model_in_body } = self.parsed.parts().rewrite(&self.parsed.priced.model, rename);
-        let pieces =
-            |Payload { body, inspection }: &Payload| body.pieces(&inspection.splices(model_in_body.as_deref()));
+        let cap = self.priced().quote.cap.filter(|_| !request.config.policy.shadow).map(|cap| cap.sent);
+        let pieces = |Payload { body, inspection }: &Payload| {
+            body.pieces(&inspection.splices_with_cap(model_in_body.as_deref(), cap))
+        };
         let pieces = self.parsed.payload.as_ref().map(pieces).transpose()?;
         let query = call::query(request, &query, &[]);
         Ok(self.receive(call::send(request, to, &path, &query, &self.headers(to), pieces), to, retry))
@@ -55,7 +57,8 @@ impl Job for Forward<'_> {
         let name = self.parsed.fallback_name().filter(|_| self.parsed.body().is_some_and(Body::is_kept))?;
         let parts = self.parsed.parts();
         let model = parts.policy.model(name);
-        let quote = Quote::for_fallback(&parts, &model).ok()?;
+        let mut quote = Quote::for_fallback(&parts, &model).ok()?;
+        quote.keep_within(self.parsed.priced.demand.output);
         let name = model.forward_as.unwrap_or(name);
         let priced = Priced::new(&parts, model, quote, &self.parsed.priced.demand.user);
         Some(Self { fallback: Some(Box::new((priced, name))), ..*self })

@@ -3,6 +3,7 @@
 use super::admit::Application;
 use super::{hard_retries, idempotency};
 use crate::base::refusal::Refusal;
+use crate::base::units::Tokens;
 use crate::edge::auth::Caller;
 use crate::edge::body::{Body, upload::Sender};
 use crate::edge::http::request::Request;
@@ -37,6 +38,11 @@ impl<'a> Priced<'a> {
         let demand = Demand { user: user.into(), ..quote.demand(parts, &model) };
         Self { model, quote: Rc::new(quote), demand }
     }
+
+    pub fn keep_within(&mut self, reserved: Tokens) {
+        Rc::make_mut(&mut self.quote).keep_within(reserved);
+        self.demand.output = self.demand.output.min(reserved);
+    }
 }
 
 pub struct Payload {
@@ -52,7 +58,8 @@ pub async fn inspect<'a>(
 ) -> Handled<ParsedRequest<'a>> {
     let policy = &request.config.policy;
     let operation = Operation::of(&request.method, path);
-    let payload = if request.is_read() { None } else { Some(read_payload(request, caller, route, operation).await?) };
+    let payload =
+        if request.is_read() { None } else { Some(read_payload(request, caller, route, operation, path).await?) };
     caller.name_user(payload.as_ref().and_then(|payload| payload.inspection.user.as_deref()));
     request.log.user(&caller.user);
     let head = RequestParts { policy, route, operation, path, query: &request.query, body: None };
@@ -72,9 +79,11 @@ async fn read_payload(
     caller: &Caller,
     route: &Route,
     operation: Operation,
+    path: &str,
 ) -> Result<Payload, Refusal> {
     let body = Body::read(request, Sender::Caller(caller), route.max_body).await?;
-    let mut inspection = body.inspect(Expect::of_route(route, operation, request.headers.get("content-type")))?;
+    let mut inspection =
+        body.inspect(Expect::of_request(route, operation, path, request.headers.get("content-type")))?;
     inspection.resolve_aliases(&request.config.policy);
     Ok(Payload { body, inspection })
 }

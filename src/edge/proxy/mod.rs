@@ -20,7 +20,7 @@ use std::rc::Rc;
 
 pub async fn serve(request: &Rc<Request>, route: &Route, path: &str) -> Handled {
     let mut caller = auth::identify_on(request, &route.name).await?;
-    let parsed = inspect::inspect(request, &mut caller, route, path).await?;
+    let mut parsed = inspect::inspect(request, &mut caller, route, path).await?;
     let application = parsed.application(request, &caller);
     let fingerprint = application.fingerprint.clone();
     let (admission, quota_status) = admit::admit(request, &caller, application).await?;
@@ -30,6 +30,11 @@ pub async fn serve(request: &Rc<Request>, route: &Route, path: &str) -> Handled 
             Admission::Unmetered => (None, None),
             Admission::Replay(kept) => return Ok(idempotency::replay(&kept)?),
         };
+        // Shadow mode changes no answer.
+        if let Some(output) = admitted.as_ref().and_then(|it| it.grant.output).filter(|_| !request.config.policy.shadow)
+        {
+            parsed.priced.keep_within(output);
+        }
         let lease = admitted.as_ref().map(|admitted| admitted.lease);
         let plan = quota_status.as_ref().map(|status| status.plan.as_str());
         let identity = Identity { account: &caller.account, key_id: &caller.principal.id(), plan, lease };

@@ -82,6 +82,10 @@ impl ReplyBody {
             headers.add_shown("content-length", length);
         }
 
+        if let Some(cap) = quote.cap.filter(|cap| cap.is_lowered) {
+            headers.add_shown("x-weir-output-cap", cap.sent.0);
+        }
+
         let terms = head.terms(request, endpoint);
         let kind = content_type.unwrap_or_default().to_ascii_lowercase();
         let is_stream = kind.contains("event-stream") || kind.contains("ndjson");

@@ -64,8 +64,8 @@ impl CachedRefusal {
     fn covers(&self, demand: &Demand) -> bool {
         let own = &self.demand;
         let is_smaller = self.counts_requests && demand.input <= own.input && demand.output <= own.output;
-        let same_kind = (&own.limits, &own.model, &own.pool, own.price, own.output_is_guess)
-            == (&demand.limits, &demand.model, &demand.pool, demand.price, demand.output_is_guess);
+        let same_kind = (&own.limits, &own.model, &own.pool, own.price, own.output_is_guess, own.least_output)
+            == (&demand.limits, &demand.model, &demand.pool, demand.price, demand.output_is_guess, demand.least_output);
         same_kind && (is_smaller || (demand.input, demand.output) == (own.input, own.output))
     }
 }

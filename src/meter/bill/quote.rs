@@ -19,14 +19,27 @@ use crate::protocol::command::Demand;
 const UNSEEN_AUDIO: Millis = Millis::MINUTE;
 
 /// A model that may do some of the work.
+#[derive(Clone)]
 pub(super) struct Candidate {
     pub name: String,
     pub tariff: Tariff,
     pub role: ModelRole,
 }
 
+/// The output cap that weir sets. Its numbers are for each choice.
+#[derive(Clone, Copy)]
+pub struct SetCap {
+    pub sent: Tokens,
+    pub is_lowered: bool,
+    least: Tokens,
+    choices: u64,
+    is_default: bool,
+}
+
+#[derive(Clone)]
 pub struct Quote {
     pub hang_up: HangUp,
+    pub cap: Option<SetCap>,
     pub(super) api: Api,
     pub(super) meters_tokens: bool,
     pub(super) is_deferred: bool,
@@ -67,6 +80,7 @@ impl Quote {
         let default_hang_up = if is_third_party { HangUp::Finish } else { HangUp::Stop };
         let mut quote = Self {
             hang_up: model.entry.and_then(|entry| entry.hang_up).or(route.hang_up).unwrap_or(default_hang_up),
+            cap: None,
             api: operation.api(),
             meters_tokens: route.metered && operation.uses_tokens(),
             is_deferred: operation == Operation::Deferred,
@@ -87,6 +101,7 @@ impl Quote {
         quote.asked.add(Unit::Request, 1);
         if let Some(body) = body {
             quote.read_body(parts, body)?;
+            quote.set_cap(parts, model, body);
         }
         if is_third_party {
             quote.check_meterable(parts, model)?;
@@ -127,6 +142,26 @@ impl Quote {
             });
         }
         Ok(())
+    }
+
+    fn set_cap(&mut self, parts: &RequestParts, model: &Choice, body: &Inspection) {
+        let (Some(fit), Some(caps)) = (parts.route.fit, &body.caps) else { return };
+        // Anthropic takes only a cap that is above the thinking budget.
+        let least = fit.min_output.max(caps.thinking_budget + Tokens(1));
+        let sent = body.output_cap.unwrap_or_else(|| model.default_output(fit));
+        let (choices, is_default) = (body.choices, body.output_cap.is_none());
+        self.cap = Some(SetCap { sent, is_lowered: false, least: least.min(sent), choices, is_default });
+        (self.output, self.is_capped) = (sent.times(choices), true);
+    }
+
+    /// Keeps to the output that the account has reserved for all the choices. It cannot shrink again.
+    pub fn keep_within(&mut self, reserved: Tokens) {
+        let Some(cap) = &mut self.cap else { return };
+        let each = Tokens(reserved.0.checked_div(cap.choices).unwrap_or(0).max(1));
+        cap.is_lowered = each < cap.sent;
+        cap.sent = cap.sent.min(each);
+        cap.least = cap.sent;
+        self.output = cap.sent.times(cap.choices);
     }
 
     /// A third party's bill for work that weir can neither count nor bound would be the operator's loss.
@@ -204,7 +239,8 @@ impl Quote {
             input: self.input,
             output: self.output,
             // Deferred work is charged its reservation, so that must not shrink.
-            output_is_guess: !self.is_capped && !self.is_deferred,
+            output_is_guess: self.cap.map_or(!self.is_capped && !self.is_deferred, |cap| cap.is_default),
+            least_output: self.cap.map(|cap| cap.least.times(cap.choices)),
         }
     }
 }

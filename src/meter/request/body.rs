@@ -40,7 +40,7 @@ impl<'a> BodyReader<'a> {
         let declared = essence(expect.content_type.unwrap_or_default());
         let (reader, unproven): (_, &[u8]) = if declared == "multipart/form-data" {
             let multipart = match expect.fields {
-                [] => Multipart::new(&expect),
+                [] if expect.cap_field.is_none() => Multipart::new(&expect),
                 _ => Err(FaultKind::InvalidJson.of_body("must be JSON on this route, not multipart/form-data")),
             };
             (multipart.map_or_else(BodyParser::Failed, BodyParser::Multipart), b"")

@@ -1,6 +1,6 @@
 //! What a route expects of a request body.
 
-use crate::meter::api::{Api, Operation};
+use crate::meter::api::{Api, CapField, Operation};
 use crate::policy::route::field_rule::FieldRule;
 use crate::policy::route::{Route, StreamUsage};
 
@@ -18,6 +18,8 @@ pub struct Expect<'a> {
     pub counts_items: bool,
     pub measures_audio: bool,
     pub asks_for_usage: bool,
+    /// `Some` where weir sets the output cap.
+    pub cap_field: Option<&'static CapField>,
 }
 
 impl<'a> Expect<'a> {
@@ -32,6 +34,7 @@ impl<'a> Expect<'a> {
         counts_items: false,
         measures_audio: false,
         asks_for_usage: true,
+        cap_field: None,
     };
 
     pub fn of_route(route: &'a Route, operation: Operation, content_type: Option<&'a str>) -> Self {
@@ -45,7 +48,14 @@ impl<'a> Expect<'a> {
             counts_items: route.counts_items,
             measures_audio: route.measures_audio(),
             asks_for_usage: route.stream_usage != StreamUsage::Off,
+            cap_field: None,
         }
+    }
+
+    /// For a request that is to be forwarded.
+    pub fn of_request(route: &'a Route, operation: Operation, path: &str, content_type: Option<&'a str>) -> Self {
+        let cap_field = route.fit.and_then(|_| CapField::of(operation, path));
+        Self { cap_field, ..Self::of_route(route, operation, content_type) }
     }
 
     pub(super) fn depends_on_model(&self) -> bool {

@@ -1,6 +1,8 @@
 //! What a request body turned out to hold, and the few edits that weir makes to it.
 
 use super::fault::{Checked, FaultKind};
+use super::output_cap::OutputCaps;
+use super::splice::{ObjectStart, Splice};
 use crate::base::units::Millis;
 use crate::base::units::Tokens;
 use crate::meter::json::tokenizer::BOM;
@@ -29,6 +31,8 @@ pub struct Inspection {
     pub input: Tokens,
     /// The largest output cap named, for each choice.
     pub output_cap: Option<Tokens>,
+    /// `Some` where weir sets the cap.
+    pub caps: Option<Box<OutputCaps>>,
     /// How many answers or items are asked for; at least 1.
     pub choices: u64,
     pub further_models: Vec<FurtherModel>,
@@ -66,13 +70,6 @@ pub enum ModelRole {
     ImageTool,
 }
 
-/// Replaces a range of the original bytes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Splice {
-    pub range: Range<usize>,
-    pub with: Vec<u8>,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum ModelPlace {
     Nowhere,
@@ -80,25 +77,6 @@ pub(super) enum ModelPlace {
     NewMember { root: ObjectStart, field: String },
     PartValue(Range<usize>),
     NewPart { at: usize, delimiter: String, field: String },
-}
-
-/// The place just inside an object's opening brace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct ObjectStart {
-    pub at: usize,
-    pub has_members: bool,
-}
-
-impl ObjectStart {
-    pub fn insert(self, member: &str) -> Splice {
-        Splice::new(self.at..self.at, &[member, if self.has_members { "," } else { "" }])
-    }
-}
-
-impl Splice {
-    pub(super) fn new(range: Range<usize>, parts: &[&str]) -> Self {
-        Self { range, with: parts.concat().into_bytes() }
-    }
 }
 
 impl Inspection {
@@ -109,6 +87,7 @@ impl Inspection {
             user: None,
             input: Tokens::ZERO,
             output_cap: None,
+            caps: None,
             choices: 1,
             further_models: Vec::new(),
             has_unnamed_fallback: false,
@@ -131,9 +110,15 @@ impl Inspection {
 
     /// The edits to make, in order and without overlap: no byte-order mark, usage in streams, and `model` as the model.
     pub fn splices(&self, model: Option<&str>) -> Vec<Splice> {
+        self.splices_with_cap(model, None)
+    }
+
+    /// The same, and no output cap above `cap`.
+    pub fn splices_with_cap(&self, model: Option<&str>, cap: Option<Tokens>) -> Vec<Splice> {
         let bom = self.has_bom.then(|| Splice::new(0..BOM.len(), &[]));
         let model = model.filter(|name| Some(*name) != self.model.as_deref()).and_then(|name| self.set_model(name));
-        let edits = [bom, model, self.usage_option.clone()].into_iter().flatten();
+        let caps = self.caps.as_ref().zip(cap).map(|(caps, cap)| caps.splices(cap, model.is_some()));
+        let edits = caps.into_iter().flatten().chain([bom, model, self.usage_option.clone()].into_iter().flatten());
         edits.chain(self.renames.iter().cloned()).fold(Vec::new(), |mut ordered, edit| {
             ordered.insert(ordered.partition_point(|earlier| earlier.range.start <= edit.range.start), edit);
             ordered

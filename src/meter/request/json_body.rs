@@ -7,6 +7,7 @@ use super::field_check::FieldChecks;
 use super::inspection::{Form, Inspection};
 use super::json_path::JsonPath;
 use super::media::MediaSizes;
+use super::output_cap::CapFinder;
 use super::parameters::Parameters;
 use super::tools::Tools;
 use crate::meter::estimate::prompt::PromptEstimate;
@@ -18,6 +19,7 @@ pub struct JsonBody<'a> {
     parameters: Parameters<'a>,
     user: EndUser,
     tools: Option<Tools>,
+    caps: Option<CapFinder>,
     media: Option<MediaSizes<'a>>,
     prompt: Option<PromptEstimate>,
     fields: Option<FieldChecks<'a>>,
@@ -32,6 +34,7 @@ impl<'a> JsonBody<'a> {
             parameters: Parameters::new(expect),
             user: EndUser::default(),
             tools: expect.api.map(|_| Tools::default()),
+            caps: expect.cap_field.map(CapFinder::new),
             media: MediaSizes::new(expect),
             prompt: expect.api.map(|_| PromptEstimate::default()),
             fields: (!expect.fields.is_empty()).then(|| FieldChecks::new(expect.fields)),
@@ -56,6 +59,9 @@ impl<'a> JsonBody<'a> {
             if let Some(tools) = &mut self.tools {
                 tools.follow(&event)?;
             }
+            if let Some(caps) = &mut self.caps {
+                caps.follow(&event, &self.path)?;
+            }
             if let Some(media) = &mut self.media {
                 media.follow(&event, &self.path)?;
             }
@@ -77,6 +83,7 @@ impl<'a> JsonBody<'a> {
             Inspection { input, user: self.user.finish(), has_bom: self.has_bom, ..Inspection::new(Form::Json) };
         self.parameters.finish(&mut inspection)?;
         self.tools.into_iter().for_each(|tools| tools.finish(&mut inspection));
+        inspection.caps = self.caps.map(|caps| Box::new(caps.finish()));
         self.media.into_iter().for_each(|media| media.finish(&mut inspection));
         Ok(inspection)
     }

@@ -11,6 +11,8 @@ pub mod json_body;
 pub mod json_path;
 pub mod media;
 pub mod multipart;
+pub mod output_cap;
 pub mod parameter_names;
 pub mod parameters;
+pub mod splice;
 pub mod tools;

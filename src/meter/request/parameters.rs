@@ -2,11 +2,12 @@
 
 use super::expect::Expect;
 use super::fault::{Checked, FaultKind};
-use super::inspection::{Inspection, MAX_MODEL_NAME, ModelPlace, ObjectStart, Splice, model_name};
+use super::inspection::{Inspection, MAX_MODEL_NAME, ModelPlace, model_name};
 use super::json_path::{JsonPath, same_but_for_case};
 use super::parameter_names::{
     AT_ROOT, IN_GENERATION_CONFIG, IN_ITEM_OPTIONS, IN_OPTIONS, IN_STREAM_OPTIONS, IN_TIER, Name, Parameter,
 };
+use super::splice::{ObjectStart, Splice};
 use crate::base::units::Tokens;
 use crate::meter::api::Api;
 use crate::meter::bytes::keep;

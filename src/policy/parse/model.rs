@@ -3,7 +3,8 @@
 use super::node::{Node, Read};
 use super::price::{read_hang_up, read_tariff};
 use super::upstream::read_targets;
-use crate::policy::model::{Choice, DEFAULT_OUTPUT_RATE, MAX_NAME_BYTES, Model, choose, fold};
+use crate::base::units::Tokens;
+use crate::policy::model::{Choice, DEFAULT_OUTPUT_RATE, MAX_NAME_BYTES, MAX_OUTPUT, Model, choose, fold};
 use crate::policy::pool;
 use crate::policy::upstream::Upstream;
 
@@ -27,6 +28,7 @@ pub(super) fn read_models(root: &Node, pools: &[pool::Pool], upstreams: &[Upstre
             "free_refusals",
             "hang_up",
             "output_rate",
+            "max_output",
             "fallback",
             "origin_path",
             "upstream",
@@ -47,6 +49,7 @@ pub(super) fn read_models(root: &Node, pools: &[pool::Pool], upstreams: &[Upstre
             output_rate: node
                 .optional("output_rate", |rate| rate.count_in(1, 1_000_000))?
                 .unwrap_or(DEFAULT_OUTPUT_RATE),
+            max_output: node.optional("max_output", |tokens| tokens.count_in(1, MAX_OUTPUT).map(Tokens))?,
             fallback: node.optional("fallback", |name| name.text().map(|name| name.trim().to_string()))?,
             origin_path: node.optional("origin_path", Node::plain_path)?,
             upstreams: read_targets(node, upstreams)?,

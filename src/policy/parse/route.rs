@@ -8,12 +8,13 @@ use super::{field_rule, model};
 use crate::base::units::Tokens;
 use crate::base::usage::Unit;
 use crate::policy::limit::{Limit, Scope};
+use crate::policy::model::MAX_OUTPUT;
 use crate::policy::model::{Model, choose, is_listed};
 use crate::policy::path;
 use crate::policy::pool::{self, Pool};
 use crate::policy::route::field_rule::Cap;
 use crate::policy::route::pattern::Pattern;
-use crate::policy::route::{DEFAULT_MAX_BODY, LARGEST_BODY, METHODS, Route, StreamUsage};
+use crate::policy::route::{DEFAULT_MAX_BODY, Fit, LARGEST_BODY, METHODS, Route, StreamUsage};
 use crate::policy::upstream::Upstream;
 use std::ops::Range;
 
@@ -48,6 +49,8 @@ fn read_route(node: &Node, defined: &Definitions) -> Read<Route> {
         "match",
         "meter",
         "default_output_tokens",
+        "output_cap",
+        "min_output_tokens",
         "limits",
         "pool",
         "price",
@@ -95,6 +98,7 @@ fn read_route(node: &Node, defined: &Definitions) -> Read<Route> {
         patterns,
         metered,
         default_output: Tokens(node.optional("default_output_tokens", Node::count)?.unwrap_or(1024)),
+        fit: read_fit(node, metered)?,
         limits,
         pool: node.optional("pool", |name| name.reference("pool", &pool::names(defined.pools)))?,
         rates,
@@ -113,6 +117,20 @@ fn read_route(node: &Node, defined: &Definitions) -> Read<Route> {
         upstreams: read_targets(node, defined.upstreams)?,
         sticky: node.flag("sticky")?,
     })
+}
+
+fn read_fit(node: &Node, metered: bool) -> Read<Option<Fit>> {
+    let fits = node.optional("output_cap", |way| way.choice(&[("as_sent", false), ("fit", true)]))?.unwrap_or(false);
+    let tokens = |key| node.optional(key, |tokens| tokens.count_in(1, MAX_OUTPUT).map(Tokens));
+    match (fits, tokens("min_output_tokens")?) {
+        (false, None) => Ok(None),
+        (false, Some(_)) => Err(node.section("min_output_tokens").mistake("needs output_cap = \"fit\"")),
+        _ if !metered => Err(node.section("output_cap").mistake("\"fit\" needs meter = \"llm\"")),
+        (true, min_output) => Ok(Some(Fit {
+            default_output: tokens("default_output_tokens")?.unwrap_or(Tokens(32_000)),
+            min_output: min_output.unwrap_or(Tokens(256)),
+        })),
+    }
 }
 
 /// Origins tell case apart, so the model's own entry has the last word on it.

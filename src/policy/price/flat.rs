@@ -56,8 +56,8 @@ impl Price {
 
     /// The most output that keeps a request with this input within `budget`.
     pub fn output_within(&self, input: Tokens, budget: Micros) -> Tokens {
-        let left = budget - self.of_usage(Usage { input, ..Usage::default() });
-        let tokens = (u128::from(left.count()) * 1_000_000).checked_div(product(1, self.output));
+        let for_tokens = u128::from((budget - self.request.unwrap_or_default()).count()) * 1_000_000;
+        let tokens = for_tokens.saturating_sub(product(input.0, self.input)).checked_div(product(1, self.output));
         Tokens(tokens.and_then(|tokens| tokens.try_into().ok()).unwrap_or(u64::MAX))
     }
 

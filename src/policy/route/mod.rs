@@ -22,6 +22,8 @@ pub struct Route {
     pub patterns: Vec<Pattern>,
     pub metered: bool,
     pub default_output: Tokens,
+    /// `Some` where the origin is always sent the output cap that was reserved.
+    pub fit: Option<Fit>,
     pub limits: Vec<String>,
     pub pool: Option<String>,
     pub rates: Rates,
@@ -46,6 +48,14 @@ pub struct Route {
     pub upstreams: Vec<Target>,
     /// An account always has the same credential, of the first upstream.
     pub sticky: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Fit {
+    /// Asked for by a request that names no cap.
+    pub default_output: Tokens,
+    /// A cap is not lowered below this.
+    pub min_output: Tokens,
 }
 
 /// What to do about a chat stream whose client has not asked for its usage.

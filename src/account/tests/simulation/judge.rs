@@ -125,10 +125,31 @@ impl Judge {
             dispatch: None,
             is_pinned: false,
         };
+        let (job, reserved) = self.fitted(job, &admit.demand);
         if let Some(code) = self.hard_refusal(&job) {
             return expect(reply, code);
         }
-        self.admit_if_it_fits(job, reply, lag);
+        if let Reply::Admitted(grant) = reply {
+            assert_eq!(grant.output, admit.demand.least_output.map(|_| Tokens(reserved.0) - input));
+        }
+        self.admit_if_it_fits(job, reserved, reply, lag);
+    }
+
+    /// The job as it must fit, and the tokens and money that it then reserves. It counts down until they are covered.
+    fn fitted(&self, mut job: Job, demand: &Demand) -> (Job, (u64, i64)) {
+        let Some(Tokens(least)) = demand.least_output else {
+            let reserved = (job.tokens, job.hold);
+            return (job, reserved);
+        };
+        let (model, input) = (&self.model, demand.input.0);
+        let hold = |output| cost(&demand.model, usage(input, output));
+        let most_within = |money: i64| (least..=demand.output.0).rev().find(|it| hold(*it) <= money).unwrap_or(least);
+        let free = model.balance() - model.held();
+        let in_dollars = self.refusing(&job).filter(|(limit, ..)| limit.unit as usize == 2);
+        let left = in_dollars.map(|(limit, whose, _, size)| size as i64 - model.used(limit, whose, model.now) as i64);
+        let output = most_within(left.fold(free, i64::min));
+        (job.tokens, job.hold) = (input + most_within(free), hold(least));
+        (job, (input + output, hold(output)))
     }
 
     pub(super) fn refusing<'a>(&'a self, job: &'a Job) -> impl Iterator<Item = (&'a Limit, &'a str, u64, u64)> {
@@ -152,7 +173,7 @@ impl Judge {
         causes.into_iter().find(|(applies, _)| *applies).map(|(_, code)| code)
     }
 
-    fn admit_if_it_fits(&mut self, mut job: Job, reply: &Reply, lag: Millis) {
+    fn admit_if_it_fits(&mut self, mut job: Job, reserved: (u64, i64), reply: &Reply, lag: Millis) {
         let (model, now) = (&self.model, self.model.now);
         let fits =
             |at| self.refusing(&job).all(|(limit, whose, more, size)| model.used(limit, whose, at) + more <= size);
@@ -174,6 +195,7 @@ impl Judge {
         assert!(fits(now) && full.is_none(), "admitted past a limit");
         assert!(matches!(reply, Reply::Admitted(grant) if grant.queued == must_queue), "{reply:?}");
         job.phase = if must_queue { Phase::Queued } else { Phase::Running };
+        (job.tokens, job.hold) = reserved;
         self.model.count(&job, [1, job.tokens, job.hold as u64], false);
         self.admitted.insert(job.id);
         self.model.jobs.push(job);

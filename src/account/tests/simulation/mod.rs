@@ -51,10 +51,12 @@ impl World<'_> {
         } else {
             // End users' limits on every request would leave little for the other limits to refuse.
             let applies = |rng: &mut Rng, limit: &rules::Limit| (rng.u8(..8) == 0) == (limit.by == "user");
+            let output = self.rng.u64(..500);
             let demand = Demand {
                 pool: self.some_pool(),
                 input: Tokens(self.rng.u64(1..100)),
-                output: Tokens(self.rng.u64(..500)),
+                output: Tokens(output),
+                least_output: self.one_in(3).then(|| Tokens(self.rng.u64(..=output))),
                 ..rules::demand(self.rng, applies)
             };
             Admit { idempotency: rules::idempotency(self.rng), ..self.account.rig.request(demand) }
@@ -222,6 +224,6 @@ fn the_account_agrees_with_a_naive_model_under_faults() {
         too_many_sessions, invalid_api_key, account_suspended, MaxDuration, IdleTimeout, HeartbeatTimeout, TokenExpired, \
         KeyRevoked, replayed, in_progress, conflict, not_replayable, fallbacks, fallbacks refused, \
         charges to included credit, charges to an earlier month, months whose credit lapsed, \
-        waiters that lost their pool, leases that lapsed unsent";
+        waiters that lost their pool, leases that lapsed unsent, lowered caps";
     tally.assert_reached(expected, 1);
 }

@@ -4,6 +4,7 @@ use super::judge::Judge;
 use super::model::Phase;
 use super::rules;
 use crate::account::tests::*;
+use crate::protocol::verdict::Grant;
 use crate::tests::Tally;
 
 pub struct Watched {
@@ -36,6 +37,11 @@ impl Watched {
             }
         }
         self.judge.model.events.drain(..).for_each(|event| tally.count(event));
+        if let (Command::Admit(admit), Reply::Admitted(Grant { output: Some(output), .. })) = (command, &answer.reply)
+            && *output < admit.demand.output
+        {
+            tally.count("lowered caps");
+        }
         match &answer.reply {
             Reply::Admitted(grant) => tally.count(if grant.queued { "queued" } else { "admitted" }),
             Reply::Refused(refusal) if refusal.code == Code::RateLimitExceeded => {
