@@ -32,6 +32,9 @@ function attempt(action) {
 
 /** The origin's frames that may report usage, or begin a response that will. */
 const BEARS_ON_BILL = /"usage(Metadata|_metadata)?"|"response\.(created|done|completed|failed|incomplete)"/;
+/** The meter needs only the first output after a response has begun, or after an error. */
+const IS_OUTPUT = /"type":\s*"response\.[\w.]+\.delta"/;
+const PRECEDES_OUTPUT = /"type":\s*"(response\.created|error)"/;
 const OPENING_BRACE = 0x7b;
 
 /**
@@ -57,6 +60,7 @@ export class Relay {
 
   /** @type {string[] | undefined} only where tokens are metered */
   #billed;
+  #awaitsOutput = false;
   #wakeMeter = () => {};
   /** @type {((data: string | ArrayBuffer, isClient: boolean) => void) | undefined} */
   onFrame;
@@ -119,7 +123,9 @@ export class Relay {
 
   /** @param {string} frame */
   #keepIfBilled(frame) {
-    if (!BEARS_ON_BILL.test(frame)) return;
+    if (PRECEDES_OUTPUT.test(frame)) this.#awaitsOutput = true;
+    else if (this.#awaitsOutput && IS_OUTPUT.test(frame)) this.#awaitsOutput = false;
+    else if (!BEARS_ON_BILL.test(frame)) return;
     this.#billed?.push(frame);
     this.#wakeMeter();
   }

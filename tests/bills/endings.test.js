@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeEach, describe, test } from 'node:test';
 import { event } from '../../cli/demo/http.js';
 import { startWeir, until } from '../support/index.js';
-import { DONE, SSE, answering, beginning, booked, dripping, textEvent } from '../support/metering.js';
+import { DONE, SSE, answering, beginning, booked, chatUsage, dripping, textEvent } from '../support/metering.js';
 import { readToEnd, readUntil, standing } from '../support/metering.js';
 import { CHAT } from '../support/rigs/bills.js';
 import { GEMINI, MESSAGES, RESPONSES, billOf, dearPolicy, messageEvents, streaming } from '../support/rigs/dear.js';
@@ -39,6 +39,11 @@ async function settled(weir, handler, path, fields) {
 const STREAMS = {
   chat: [CHAT, WORDS.map(textEvent), { choices: [{ delta: {}, finish_reason: 'stop' }] }],
   'chat with only [DONE]': [CHAT, WORDS.map(textEvent), DONE],
+  'chat with running usage': [
+    CHAT,
+    WORDS.map((content, index) => ({ choices: [{ delta: { content } }], usage: chatUsage(10, index + 1) })),
+    DONE,
+  ],
   messages: [
     MESSAGES,
     messageEvents({ content: [{ text: 'one two three' }], usage: { input_tokens: 10 } }).slice(0, -2),
@@ -64,6 +69,34 @@ for (const [whose, weir] of Object.entries({ "a third party's": provider, "the o
         assert.ok((await settled(weir, streaming(...first, last), path, STREAM)).spent >= 3 * 2000);
       });
     }
+
+    test('it is charged if it ends after one token over and over, which a caller can ask for', async () => {
+      const repeating = (times) => streaming(...[...WORDS, ...Array(times).fill(' a')].map(textEvent));
+      assert.equal((await settled(weir, repeating(5), CHAT, STREAM)).spent, 0);
+      const cut = await settled(weir, repeating(31), CHAT, STREAM);
+      const finished = streaming(...[...WORDS, ...Array(31).fill(' a')].map(textEvent), DONE);
+      assert.deepEqual([cut.spent > 0, cut.spent], [true, (await settled(weir, finished, CHAT, STREAM)).spent]);
+    });
+
+    test('an error before any output is free, in whichever form it comes', async () => {
+      const start = { type: 'message_start', message: { usage: { input_tokens: 10, output_tokens: 4 } } };
+      const refusal = { type: 'message_delta', delta: { stop_reason: 'refusal' }, usage: { output_tokens: 0 } };
+      for (const [path, ...events] of [
+        [MESSAGES, start, { type: 'error', error: { type: 'overloaded_error' } }],
+        [MESSAGES, start, refusal, { type: 'message_stop' }],
+        [CHAT, { choices: [{ error: { code: 502 }, delta: { content: '' } }] }, DONE],
+        [CHAT, { choices: [{ finish_reason: 'error' }] }, DONE],
+        [CHAT, 'error: {"code":500,"message":"Context size has been exceeded."}\n\n'],
+      ]) {
+        assert.equal((await settled(weir, streaming(...events), path, STREAM)).spent, 0, JSON.stringify(events));
+      }
+    });
+
+    test('the results of a search are output, so an error after them is charged', async () => {
+      const search = { type: 'response.output_item.done', item: { type: 'web_search_call' } };
+      const failed = { type: 'response.failed', response: { error: { code: 'context_length_exceeded' } } };
+      assert.ok((await settled(weir, streaming(search, failed), RESPONSES, STREAM)).spent >= 10_000);
+    });
 
     test('a client that hangs up pays, though the stream then ends unfinished', async () => {
       weir.origin.handler = beginning(WORDS.map(textEvent).join(''));

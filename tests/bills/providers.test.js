@@ -76,7 +76,7 @@ test("searches are the response's own count, or else its calls that are not read
 
 test("Cohere's search units are searches", async () => {
   const ranked = answering({ results: [], meta: { billed_units: { search_units: 3 } } });
-  await assertCost(30_000, [ranked], '/v2/rerank', { documents: [] });
+  await assertCost(30_000, [ranked], '/v2/rerank', { query: 'a word', documents: [] });
   assert.ok((await holdFor(weir, '/v2/rerank', { model: 'dear', max_tokens: 1 })) >= 10_000);
 });
 

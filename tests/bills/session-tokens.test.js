@@ -99,6 +99,27 @@ test('a response that is never reported is estimated', async () => {
   assert.deepEqual([cost, line.estimated, line.tokens], [output * 64, true, output]);
 });
 
+test('a turn of the Responses API that fails is charged only for output, and not for the idle time after it', async () => {
+  const created = { type: 'response.created', response: { id: 'resp_1', object: 'response' } };
+  const delta = { type: 'response.output_text.delta', delta: 'Hello' };
+  const failed = { type: 'response.failed', response: { id: 'resp_1', usage: null } };
+  const error = { type: 'error', status: 500 };
+  const outputOf = async (...frames) => {
+    const { session, socket, origin } = await open();
+    for (const frame of [created, ...frames]) origin.send(JSON.stringify(frame));
+    await socket.next(frames.at(-1).type);
+    socket.close();
+    return (await until(() => weir.logs.find((line) => line.session === session.id && line.status === 101))).tokens;
+  };
+  const turns = [[failed], [error], [delta, failed], [delta, error], [error, delta]];
+  const [unanswered, refused, ...answered] = await Promise.all(turns.map((frames) => outputOf(...frames)));
+  assert.deepEqual([unanswered, refused], [0, 0]);
+  // The 2 s for which weir awaits the usage would be 200 tokens. They count only where output came last.
+  assertBetween(answered[0], 1, 199);
+  assertBetween(answered[1], 1, 199);
+  assertBetween(answered[2], 200, 1000);
+});
+
 test('a session is refused where it would be free by accident', async () => {
   for (const [server, refused] of [
     [unmetered, ['unpriced', 'voice', 'other', undefined]],

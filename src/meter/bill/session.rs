@@ -19,6 +19,9 @@ struct OpenResponse {
     began: Millis,
     /// The kind of token that it puts out.
     output: Unit,
+    has_output: bool,
+    /// Of an error that no output has followed. It may have ended the response.
+    failed_at: Option<Millis>,
 }
 
 pub struct SessionMeter {
@@ -57,8 +60,12 @@ impl SessionMeter {
             Some(Stage::Begins) => return self.begin(turn, now),
             // A response's usage so far comes again at its end.
             Some(Stage::GoesOn) => return,
+            Some(Stage::GivesOutput) => {
+                self.text_responses().for_each(|open| (open.has_output, open.failed_at) = (true, None))
+            }
+            Some(Stage::HasError) => self.text_responses().for_each(|open| _ = open.failed_at.get_or_insert(now)),
             Some(Stage::Ends) if self.charged_responses.contains(&turn.id) => return,
-            Some(Stage::Ends) => self.end(turn, quantities),
+            Some(Stage::Ends) => self.end(turn, quantities, now),
             // The same searches are listed at the end.
             None => quantities = quantities.only(Unit::is_token),
         }
@@ -70,21 +77,33 @@ impl SessionMeter {
         self.charged_responses.retain(|id| *id != turn.id);
         if self.open_responses.len() < MAX_OPEN_RESPONSES {
             let output = if turn.is_text { Unit::Output } else { Unit::AudioOutput };
-            self.open_responses.push(OpenResponse { id: turn.id.clone(), began: now, output });
+            self.open_responses.push(OpenResponse {
+                id: turn.id.clone(),
+                began: now,
+                output,
+                has_output: false,
+                failed_at: None,
+            });
         }
     }
 
-    fn end(&mut self, turn: &Turn, used: Quantities) {
+    /// Those of the Responses API, whose frames do not say which response they are of.
+    fn text_responses(&mut self) -> impl Iterator<Item = &mut OpenResponse> {
+        self.open_responses.iter_mut().filter(|open| open.output == Unit::Output)
+    }
+
+    fn end(&mut self, turn: &Turn, used: Quantities, now: Millis) {
         // Where it is not known which one has ended, the older are kept.
-        match self.open_responses.iter().rposition(|open| open.id == turn.id) {
-            Some(index) => _ = self.open_responses.remove(index),
+        let ended = match self.open_responses.iter().rposition(|open| open.id == turn.id) {
+            Some(index) => Some(self.open_responses.remove(index)),
             None if turn.id.is_empty() || self.open_responses.iter().all(|open| open.id.is_empty()) => {
-                self.open_responses.pop();
+                self.open_responses.pop()
             }
-            None => {}
-        }
+            None => None,
+        };
         if used.usage().input.is_zero() {
-            return;
+            let is_unreported = |open: &OpenResponse| open.has_output && used.usage().output.is_zero();
+            return ended.filter(is_unreported).into_iter().for_each(|open| self.estimate(open, now));
         }
         self.last_input = used.only(Unit::is_input);
         if !turn.id.is_empty() {
@@ -99,11 +118,19 @@ impl SessionMeter {
 
     /// For the responses that the origin will now never report.
     pub fn estimate_unreported(&mut self, now: Millis) {
-        while let Some(OpenResponse { began, output, .. }) = self.open_responses.pop() {
-            let mut quantities = self.last_input;
-            quantities.add(output, (now - began).0.saturating_mul(self.output_rate).div_ceil(1000));
-            self.add(&quantities, None);
+        while let Some(open) = self.open_responses.pop() {
+            if open.has_output || open.failed_at.is_none() {
+                self.estimate(open, now);
+            }
         }
+    }
+
+    fn estimate(&mut self, open: OpenResponse, now: Millis) {
+        let elapsed = open.failed_at.unwrap_or(now) - open.began;
+        let mut quantities = self.last_input;
+        quantities
+            .add(open.output, elapsed.0.saturating_mul(self.output_rate).div_ceil(1000).max(open.has_output.into()));
+        self.add(&quantities, None);
     }
 
     fn add(&mut self, quantities: &Quantities, tier: Option<&str>) {

@@ -3,6 +3,8 @@
 use crate::base::units::Millis;
 
 const MAX_FIELDS: usize = 64;
+/// A value is cut to this many bytes.
+pub const MAX_VALUE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorField {
@@ -11,6 +13,8 @@ pub enum ErrorField {
     Message,
     /// `Message`, as only AWS spells it.
     AwsMessage,
+    /// A message that is cut, or is about a field that the caller named. The caller may have chosen its start.
+    Echo,
     RetryDelay,
 }
 
@@ -20,6 +24,10 @@ pub struct ErrorReport(Vec<(ErrorField, String)>);
 
 impl ErrorReport {
     pub fn add(&mut self, field: ErrorField, text: &[u8]) {
+        let may_echo = text.len() >= MAX_VALUE || text.ends_with(b": Extra inputs are not permitted");
+        if field == ErrorField::Message && may_echo && self.values(ErrorField::Echo).next().is_none() {
+            self.0.push((ErrorField::Echo, String::new()));
+        }
         if self.0.len() < MAX_FIELDS {
             self.0.push((field, String::from_utf8_lossy(text.trim_ascii()).to_ascii_lowercase()));
         }

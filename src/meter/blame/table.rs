@@ -149,6 +149,7 @@ impl Sign {
         let mut messages = report.values(ErrorField::Message).chain(report.values(ErrorField::AwsMessage));
         match self {
             Name(name) => report.values(ErrorField::Name).any(|own| own == name),
+            Opens(_) if status == 400 && report.values(ErrorField::Echo).next().is_some() => false,
             Opens(opening) => messages.any(|message| opens_with(message, opening)),
             AwsMessage => report.values(ErrorField::AwsMessage).next().is_some(),
             QuotesCredential => evidence.quotes_credential,

@@ -2,11 +2,10 @@
 
 use super::findings::Findings;
 use super::place::{Label, Place};
-use crate::meter::blame::report::ErrorField;
+use crate::meter::blame::report::{ErrorField, MAX_VALUE};
 use crate::meter::bytes::keep;
 use crate::meter::json::tokenizer::{Event, Key, Token, Tokenizer, Value};
 
-const MAX_LABEL: usize = 256;
 /// What a reply that is only an error may have.
 const ERROR_FIELDS: [&[u8]; 10] =
     [b"error", b"type", b"object", b"id", b"request_id", b"status", b"code", b"message", b"detail", b"success"];
@@ -85,13 +84,14 @@ impl Walk {
             Token::Text(text) => match self.place {
                 // Ollama's `response` is text.
                 Place::Text | Place::Block | Place::Delta | Place::Wrapper | Place::Arguments => {
-                    self.findings.output.add(text)
+                    self.findings.output.add(text);
+                    self.findings.repetition.read(text);
                 }
                 Place::Media => self.findings.progress.has_media = true,
                 Place::SearchQueries => self.findings.searches.read_query(text),
                 place if place.label().is_some() => {
                     self.findings.progress.has_error |= place == Place::Error;
-                    keep(&mut self.label, text, MAX_LABEL);
+                    keep(&mut self.label, text, MAX_VALUE);
                 }
                 _ => {}
             },
@@ -159,8 +159,6 @@ impl Walk {
             (place, Value::Number(number)) => findings.read_number(place, number),
             _ => {}
         }
-        // A chat stream's usage comes at its end.
-        findings.progress.has_finished |= document.has_choices && document.has_usage;
         let takes_no_list = matches!(
             inside,
             Place::Figure(_) | Place::Usage | Place::ToolUsage(_) | Place::Label(_) | Place::Holder(_)
@@ -176,7 +174,12 @@ impl Walk {
 
     fn close(&mut self) {
         match self.open.pop() {
-            Some(Place::Root) => self.findings.commit(),
+            Some(Place::Root) => {
+                // A chat stream's usage comes at its end, by itself. Some servers also send it with each choice.
+                let Document { has_choices, has_usage, has_a_choice, .. } = self.document;
+                self.findings.progress.has_finished |= has_choices && has_usage && !has_a_choice;
+                self.findings.commit();
+            }
             Some(Place::Breakdown(breakdown)) => self.findings.end_entry(breakdown),
             Some(Place::Iterations) => self.findings.steps.end_iteration(),
             Some(Place::ToolUsage(_)) => self.findings.steps.end_tool(),

@@ -8,6 +8,7 @@ use std::ops::Range;
 /// A longer event is not a usage chunk, and is not held back.
 const MAX_USAGE_EVENT: usize = 64 * 1024;
 const DATA: &[u8] = b"data:";
+const ERROR: &[u8] = b"error:";
 const DONE: &[u8] = b"[DONE]";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,8 +48,8 @@ pub struct EventStream {
     /// The first bytes of the event's data.
     data_head: Vec<u8>,
     has_had_data: bool,
-    /// Anything but comments and empty lines has come.
-    has_had_fields: bool,
+    /// The first bytes that are not of comments or empty lines.
+    first_field: Vec<u8>,
     is_done: bool,
     /// The start of an event that may prove to be the usage chunk.
     held: Vec<u8>,
@@ -91,7 +92,7 @@ impl EventStream {
             event_length: 0,
             data_head: Vec::new(),
             has_had_data: false,
-            has_had_fields: false,
+            first_field: Vec::new(),
             is_done: false,
             held: Vec::new(),
         }
@@ -101,8 +102,9 @@ impl EventStream {
         self.has_had_data
     }
 
-    pub fn has_had_fields(&self) -> bool {
-        self.has_had_fields
+    /// It has had nothing but comments, or llama.cpp's field for an error.
+    pub fn is_empty(&self) -> bool {
+        self.first_field.is_empty() || self.first_field == ERROR && !self.has_had_data
     }
 
     pub fn has_ended(&self) -> bool {
@@ -159,7 +161,7 @@ impl EventStream {
         let is_comment = self.line == Line::Other || self.line == Line::Start(0) && text.starts_with(b":");
         if self.event_length > 0 || !is_comment {
             self.event_length = self.event_length.saturating_add(text.len());
-            self.has_had_fields = true;
+            keep(&mut self.first_field, text, ERROR.len());
         }
         while let (Line::Mark(_) | Line::Start(_), Some((&byte, rest))) = (self.line, text.split_first()) {
             self.line = self.line.then(byte);

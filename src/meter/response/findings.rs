@@ -3,6 +3,7 @@
 use super::place::{Label, Place};
 use super::progress::{LAST_EVENTS, Progress};
 use super::reading::{Reading, ReplyEnd, UsagePart};
+use super::repetition::Repetition;
 use super::reported::Reported;
 use super::searches::Searches;
 use super::steps::Steps;
@@ -44,6 +45,8 @@ pub struct Turn {
 pub enum Stage {
     Begins,
     GoesOn,
+    GivesOutput,
+    HasError,
     Ends,
 }
 
@@ -53,6 +56,7 @@ pub struct Findings {
     pub output: TextEstimate,
     pub progress: Progress,
     pub error: ErrorReport,
+    pub repetition: Repetition,
     pub searches: Searches,
     pub steps: Steps,
     pub turn: Turn,
@@ -70,6 +74,8 @@ pub struct Findings {
     audio: Option<Millis>,
     /// How many documents have counted the output, other than Anthropic's first.
     output_reports: u64,
+    /// Anthropic counts a few tokens of output before there is any.
+    opening_count: Tokens,
     /// The estimate when the output was last reported, when the answer last closed, and when both had happened.
     reported_at: Tokens,
     closed_at: Option<TextEstimate>,
@@ -110,6 +116,7 @@ impl Findings {
             (Label::Model, _) => text.clone_into(&mut self.model),
             (Label::Tier, _) => text.clone_into(&mut self.tier),
             (Label::Speed, b"fast") => self.is_fast = true,
+            (Label::FinishReason, b"error") => self.progress.has_error = true,
             (Label::FinishReason, _) => (self.pending.closes_answer, self.progress.has_finished) = (true, true),
             (Label::StopReason, _) => self.progress.read_stop_reason(text),
             (Label::StopCategory, _) => self.progress.read_category(lower(text)),
@@ -144,6 +151,8 @@ impl Findings {
             b"response.created" => Stage::Begins,
             b"response.queued" | b"response.in_progress" => Stage::GoesOn,
             b"response.done" | b"response.completed" | b"response.failed" | b"response.incomplete" => Stage::Ends,
+            b"error" => Stage::HasError,
+            _ if kind.ends_with(b".delta") => Stage::GivesOutput,
             _ => return,
         });
     }
@@ -168,6 +177,10 @@ impl Findings {
             self.reported_at = self.output.tokens();
             self.final_at = self.closed_at;
         }
+        if pending.is_first {
+            self.opening_count = self.reported.get(UsageField::Output).unwrap_or_default();
+        }
+        self.repetition.commit();
         self.reported.end_report();
         self.searches.commit(pending.is_item_done);
         // A job that has only been accepted lists nothing yet.
@@ -200,8 +213,8 @@ impl Findings {
         let (totals, has_input, is_estimated) = self.totals(estimate);
         let mut answer =
             UsagePart { model: name(&self.model), quantities: self.reported.divide(totals), ..UsagePart::default() };
-        // Anthropic counts one token of output before there is any.
-        let mut has_answered = !estimate.output.is_zero() || totals.output > Tokens(1) || self.progress.has_media;
+        let has_counted_output = totals.output > self.opening_count.max(Tokens(1));
+        let mut has_answered = !estimate.output.is_zero() || has_counted_output || self.progress.has_media;
         if let Some(last) = self.steps.last_attempt() {
             answer = UsagePart { model: last.model.clone().or(answer.model), ..last.clone() };
             has_answered = !last.quantities.usage().output.is_zero();
@@ -210,17 +223,21 @@ impl Findings {
         if answer.refusal.is_some() && self.output_reports == 0 {
             answer.quantities = answer.quantities.only(Unit::is_input);
         }
-        let searches = self.reported.get(UsageField::Searches).unwrap_or_default().0;
+        let searches = self.reported.get(UsageField::Searches).max(self.reported.get(UsageField::BilledSearches));
+        let searches = searches.unwrap_or_default().0;
         answer.quantities.add(Unit::Search, searches.max(self.searches.of_web(&self.model, self.has_ended)));
         answer.quantities.add(Unit::FileSearch, self.searches.of_files());
 
         let extras = self.steps.extras();
         let items = self.reported.get(UsageField::Pages).map(|pages| pages.0).or(self.items);
-        let has_output =
-            has_answered || items > Some(0) || extras.iter().any(|part| !part.quantities.usage().output.is_zero());
+        let has_searched = searches > 0 || self.searches.has_streamed_one();
+        let has_output = has_answered
+            || has_searched
+            || items > Some(0)
+            || extras.iter().any(|part| !part.quantities.usage().output.is_zero());
         // A lone count after all the text is a closing one. Counts that run along with the text say nothing of its end.
         let has_closing_count = self.output_reports == 1 && self.reported_at == self.output.tokens();
-        let end = self.progress.end(has_output, self.has_ended || has_closing_count);
+        let end = self.progress.end(has_output, self.has_ended || has_closing_count || self.repetition.is_at_limit());
         Reading {
             end: if end == ReplyEnd::Finished && answer.refusal.is_some() { ReplyEnd::Refused } else { end },
             answer,

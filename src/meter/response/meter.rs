@@ -168,7 +168,7 @@ impl ReplyMeter {
     fn end(&self, said: ReplyEnd) -> ReplyEnd {
         let is_declared = is_json(&self.declared);
         match &self.format {
-            ReplyFormat::Events(events) if !events.has_had_fields() => ReplyEnd::BrokenOff,
+            ReplyFormat::Events(events) if events.is_empty() => ReplyEnd::BrokenOff,
             ReplyFormat::Events(events) if events.has_ended() && said == ReplyEnd::BrokenOff => ReplyEnd::Finished,
             ReplyFormat::Lines(_) if self.length == 0 => ReplyEnd::BrokenOff,
             ReplyFormat::Undecided if is_declared => ReplyEnd::BrokenOff,

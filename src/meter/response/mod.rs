@@ -8,6 +8,7 @@ pub mod opening;
 pub mod place;
 pub mod progress;
 pub mod reading;
+pub mod repetition;
 pub mod reported;
 pub mod searches;
 pub mod steps;

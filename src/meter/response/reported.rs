@@ -78,7 +78,10 @@ impl Reported {
 
     /// The input and the output, where they are known. `text` is the estimate of the output.
     pub fn totals(&self, text: Tokens) -> (Option<Tokens>, Option<Tokens>) {
-        if let Some(billed) = self.get(UsageField::BilledInput) {
+        // Cohere bills a rerank by the search alone.
+        if let Some(billed) =
+            self.get(UsageField::BilledInput).or(self.get(UsageField::BilledSearches).and(Some(Tokens::ZERO)))
+        {
             return (Some(billed), self.get(UsageField::BilledOutput));
         }
         let cache = self.or_zero(UsageField::CacheRead) + self.written_beside_input();

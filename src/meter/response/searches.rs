@@ -69,6 +69,11 @@ impl Searches {
         self.listed.billed.filter(|_| has_ended).unwrap_or(queries.max(self.streamed.web).max(self.listed.web))
     }
 
+    /// The client has had the results of a search.
+    pub fn has_streamed_one(&self) -> bool {
+        self.streamed.web > 0 || self.streamed.files > 0
+    }
+
     pub fn of_files(&self) -> u64 {
         self.streamed.files.max(self.listed.files)
     }

@@ -24,6 +24,7 @@ pub enum UsageField {
     /// Cohere reports what it bills beside what it processed.
     BilledInput,
     BilledOutput,
+    BilledSearches,
     GeminiCandidates,
     GeminiThoughts,
     GeminiToolPrompt,

@@ -47,6 +47,12 @@ fn judges_an_error_by_its_status_and_body() {
         (429, r#"{"error":{"code":"project_spend_limit_exceeded"}}"#, Billing),
         (403, r#"{"error":{"message":"You may not access the File x.","status":"PERMISSION_DENIED"}}"#, Caller),
         (400, r#"{"error":{"message":"Unknown: 'Your credit balance is too low'","param":"invalid_api_key"}}"#, Caller),
+        (400, r#"{"error":{"message":"your api key: Extra inputs are not permitted"}}"#, Caller),
+        (
+            400,
+            &format!(r#"{{"error":{{"message":"your api key{:300}: Extra inputs are not permitted"}}}}"#, ""),
+            Caller,
+        ),
         (422, r#"{"detail":[{"type":"missing","input":{"type":"insufficient_quota"}}]}"#, Caller),
         (413, r#"{"error":{"code":"rate_limit_exceeded","message":"Request too large"}}"#, Caller),
     ] {
