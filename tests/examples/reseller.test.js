@@ -54,6 +54,33 @@ test('as it stands, one key works in three SDKs, and pays the list prices and 20
   assert.equal((await demo.chat({ model: 'gpt-5-pro' })).error.code, 'unknown_model');
 });
 
+test('the Responses API is sold whole and streamed, to a client that names no output cap', async (t) => {
+  const { acme, openai } = await withProviders(t);
+  const { responses } = await acme.openai();
+  const whole = await responses.create({ model: 'gpt-5-mini', input: 'Hello' });
+  const streamed = await responses.stream({ model: 'gpt-5', input: 'Hello', store: false }).finalResponse();
+  assert.deepEqual([whole.output_text, streamed.output[0].content[0].text], [ANSWER, ANSWER]);
+  assert.equal(openai.requests.length, 2);
+  const due =
+    marked(whole.usage.input_tokens, 0.25, whole.usage.output_tokens, 2) +
+    marked(streamed.usage.input_tokens, 1.25, streamed.usage.output_tokens, 10);
+  await until(async () => (await microsSpent(acme)) === due);
+  await assert.rejects(responses.create({ model: 'claude-haiku-4-5', input: 'Hello' }), { code: 'unknown_model' });
+  await assert.rejects(responses.retrieve(whole.id), { status: 404 });
+});
+
+test('a dated id reaches its provider with its date, and is charged', async (t) => {
+  const { acme, openai, anthropic } = await withProviders(t);
+  const models = ['gpt-5-mini-2025-08-07', 'claude-haiku-4-5-20251001'];
+  const first = await (await acme.openai()).responses.create({ model: models[0], input: 'Hello' });
+  const second = await (await acme.anthropic()).messages.create({ model: models[1], max_tokens: 100, messages });
+  assert.deepEqual([openai.requests[0].json.model, anthropic.requests[0].json.model], models);
+  const due =
+    marked(first.usage.input_tokens, 0.25, first.usage.output_tokens, 2) +
+    marked(second.usage.input_tokens, 1, second.usage.output_tokens, 5);
+  assert.equal(await microsSpent(acme), due);
+});
+
 test("each provider gets its own credential in its own header, and never the customer's key", async (t) => {
   const { acme, openai, anthropic, google } = await withProviders(t);
   for (const ask of [askOpenAi, askAnthropic, askGoogle]) await ask(acme);
@@ -76,6 +103,14 @@ test('when OpenAI fails, OpenRouter answers by its own name for the model, for o
     ['openai/gpt-5-mini'],
   );
   assert.equal(await microsSpent(acme), marked(usage.prompt_tokens, 0.25, usage.completion_tokens, 2));
+});
+
+test('OpenRouter also takes the Responses API when OpenAI fails', async (t) => {
+  const { acme, openai, openrouter } = await withProviders(t);
+  openai.handler = answering({ error: { message: 'Down' } }, 503);
+  const { usage } = await (await acme.openai()).responses.create({ model: 'gpt-5-mini', input: 'Hello' });
+  assert.equal(openrouter.requests[0].json.model, 'openai/gpt-5-mini');
+  assert.equal(await microsSpent(acme), marked(usage.input_tokens, 0.25, usage.output_tokens, 2));
 });
 
 test('a provider whose daily spend is gone is closed to every account, and the others are not', async (t) => {
