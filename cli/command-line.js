@@ -73,11 +73,14 @@ a random one is written to .dev.vars. Without --origin, an upstream whose secret
   },
   prices: {
     about: 'print [models] entries from a public catalogue of prices',
-    operands: 'MODEL...',
+    operands: '[MODEL...]',
     flags: {
       provider: takes('NAME', 'whose prices, such as openai, anthropic or google'),
       markup: takes('PERCENT', 'add this much to each price', '0'),
+      all: toggle("print every one of the provider's models, in place of those named"),
+      catalogue: takes('FILE', "read the prices from a copy of genai-prices' data.json", 'the one that weir ships with'),
     },
+    notes: "Each MODEL's dated ids are printed too, each at its own price.",
     example: 'weir prices --provider openai --markup 20 gpt-5-mini',
     page: 'docs/guides/prices.md',
   },

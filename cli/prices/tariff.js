@@ -13,6 +13,7 @@ import { divide, fraction, rounded, times } from './decimal.js';
  * @property {Rates} price
  * @property {{ above: number, price: Rates }} [long_context]
  * @property {Rates} service_tiers
+ * @property {number} [max_output] in tokens
  * @property {string[]} notes
  */
 
@@ -172,5 +173,7 @@ export function tariffOf(provider, name, { markup = fraction(1), now = new Date(
   const costOf = (/** @type {number} */ seconds) =>
     lookUp(provider, name, { timestamp: now }, { audio_seconds: seconds, input_audio_seconds: seconds })?.total_price;
   if (rates.price.minute && costOf(1) === costOf(2)) notes.push('the least charge for short audio is left out');
-  return { id: found.model.id, ...rates, service_tiers: serviceTiers(provider, name, found.model, now, notes), notes };
+  const tiers = serviceTiers(provider, name, found.model, now, notes);
+  const { id, max_output: most } = /** @type {ModelInfo & { max_output?: number }} */ (found.model);
+  return { id, ...rates, service_tiers: tiers, max_output: most, notes };
 }

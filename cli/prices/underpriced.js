@@ -2,6 +2,7 @@
 import { findProvider } from '@pydantic/genai-prices';
 import { parsePolicy } from '../project/policy-toml.js';
 import { CATALOGUE, modelNames } from './catalogue.js';
+import { fold } from './names.js';
 import { tariffOf } from './tariff.js';
 
 /** @typedef {import('../runtime/wasm.js').Upstream} Upstream */
@@ -18,9 +19,6 @@ const PER_CALL = ['request', 'item', 'characters', 'minute'];
 
 /** @param {unknown} value @returns {any[]} */
 const listOf = (value) => [value ?? []].flat();
-
-/** @param {string} name */
-const fold = (name) => name.trim().toLowerCase();
 
 /** @param {string} pattern @param {string} name */
 const covers = (pattern, name) => (pattern.endsWith('*') ? name.startsWith(pattern.slice(0, -1)) : pattern === name);
