@@ -1,7 +1,7 @@
 //! Models: their names and aliases, and what choosing one means for a request's pool and price.
 
 use super::price::{Rates, Tariff};
-use super::route::{Fit, HangUp, Route};
+use super::route::{HangUp, OutputFit, Route};
 use super::upstream::Target;
 use crate::base::units::Tokens;
 
@@ -97,7 +97,7 @@ impl<'a> Choice<'a> {
     }
 
     /// What a request that names no cap asks for.
-    pub fn default_output(&self, fit: Fit) -> Tokens {
+    pub fn default_output(&self, fit: OutputFit) -> Tokens {
         self.entry.and_then(|model| model.max_output).map_or(fit.default_output, |most| most.min(fit.default_output))
     }
 

@@ -12,9 +12,9 @@ use std::ops::Range;
 /// Only a list of `fallbacks` can name many.
 const MAX_CAPS: usize = 64;
 
-/// The keys that lead to a value.
+/// Of a key.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Step {
+enum Meaning {
     #[default]
     Other,
     Cap,
@@ -47,7 +47,7 @@ pub struct OutputCaps {
 pub struct CapFinder {
     found: OutputCaps,
     /// By depth, from 1.
-    steps: [Step; 3],
+    meanings: [Meaning; 3],
     is_in_parent: bool,
 }
 
@@ -55,7 +55,7 @@ impl CapFinder {
     pub fn new(field: &'static CapField) -> Self {
         let (root, own) = (ObjectStart { at: 0, has_members: false }, OwnField::MissingFromRoot);
         let found = OutputCaps { field, root, own, named: Vec::new(), thinking_budget: Tokens::ZERO };
-        Self { found, steps: Default::default(), is_in_parent: false }
+        Self { found, meanings: Default::default(), is_in_parent: false }
     }
 
     pub fn follow(&mut self, event: &Event, path: &JsonPath) -> Checked {
@@ -70,26 +70,26 @@ impl CapFinder {
 
     fn enter(&mut self, key: &[u8], depth: usize) {
         let is = |names: &[&str]| names.iter().any(|name| name.as_bytes() == key);
-        let meaning = |names: &[Name]| names.iter().find(|name| name.0.as_bytes() == key).map(|name| name.1);
-        let Self { found, steps, is_in_parent } = self;
-        let step = match (depth, *steps) {
-            (1, _) => match meaning(AT_ROOT) {
-                Some(Parameter::Cap) => Step::Cap,
-                Some(Parameter::GenerationConfig) => Step::Settings(IN_GENERATION_CONFIG),
-                Some(Parameter::Options) => Step::Settings(IN_OPTIONS),
-                _ if is(&["fallbacks"]) => Step::Fallbacks,
-                _ if is(&["thinking", "reasoning"]) => Step::Thinking,
-                _ => Step::Other,
+        let parameter = |names: &[Name]| names.iter().find(|name| name.0.as_bytes() == key).map(|name| name.1);
+        let Self { found, meanings, is_in_parent } = self;
+        let meaning = match (depth, *meanings) {
+            (1, _) => match parameter(AT_ROOT) {
+                Some(Parameter::Cap) => Meaning::Cap,
+                Some(Parameter::GenerationConfig) => Meaning::Settings(IN_GENERATION_CONFIG),
+                Some(Parameter::Options) => Meaning::Settings(IN_OPTIONS),
+                _ if is(&["fallbacks"]) => Meaning::Fallbacks,
+                _ if is(&["thinking", "reasoning"]) => Meaning::Thinking,
+                _ => Meaning::Other,
             },
-            (2, [Step::Settings(names), ..]) if meaning(names) == Some(Parameter::Cap) => Step::Cap,
-            (2, [Step::Settings(_), ..]) if is(&["thinkingConfig", "thinking_config"]) => Step::Thinking,
-            (2, [Step::Thinking, ..]) if is(&["budget_tokens", "max_tokens"]) => Step::ThinkingBudget,
-            (3, [_, Step::Thinking, _]) if is(&["thinkingBudget", "thinking_budget"]) => Step::ThinkingBudget,
-            (3, [Step::Fallbacks, ..]) if is(&["max_tokens"]) => Step::Cap,
-            _ => Step::Other,
+            (2, [Meaning::Settings(names), ..]) if parameter(names) == Some(Parameter::Cap) => Meaning::Cap,
+            (2, [Meaning::Settings(_), ..]) if is(&["thinkingConfig", "thinking_config"]) => Meaning::Thinking,
+            (2, [Meaning::Thinking, ..]) if is(&["budget_tokens", "max_tokens"]) => Meaning::ThinkingBudget,
+            (3, [_, Meaning::Thinking, _]) if is(&["thinkingBudget", "thinking_budget"]) => Meaning::ThinkingBudget,
+            (3, [Meaning::Fallbacks, ..]) if is(&["max_tokens"]) => Meaning::Cap,
+            _ => Meaning::Other,
         };
-        for (own_depth, own) in (1..).zip(steps).skip(depth - 1) {
-            *own = if own_depth == depth { step } else { Step::Other };
+        for (own_depth, own) in (1..).zip(meanings).skip(depth - 1) {
+            *own = if own_depth == depth { meaning } else { Meaning::Other };
         }
         if depth == 1 {
             found.root.has_members = true;
@@ -107,18 +107,18 @@ impl CapFinder {
         let (found, range) = (&mut self.found, event.start..event.end);
         let count = if let Value::Number(number) = value { number.count().unwrap_or(0) } else { 0 };
         let mismatch = |expected| Err(path.fault(FaultKind::SchemaMismatch, event.depth, expected));
-        match (self.steps.get(event.depth - 1), value) {
+        match (self.meanings.get(event.depth - 1), value) {
             (_, Value::Object) if event.depth == 1 && self.is_in_parent => {
                 found.own = OwnField::MissingFrom(ObjectStart { at: event.end, has_members: false });
             }
             (_, Value::Null) if event.depth == 1 && self.is_in_parent => found.own = OwnField::ParentIsNull(range),
             _ if event.depth == 1 && self.is_in_parent => return mismatch("must be an object"),
-            (Some(Step::Cap), _) if found.named.len() >= MAX_CAPS => {
+            (Some(Meaning::Cap), _) if found.named.len() >= MAX_CAPS => {
                 return Err(FaultKind::CapExceeded.of_body(&format!("names more than {MAX_CAPS} output caps")));
             }
-            (Some(Step::Cap), Value::Number(_) | Value::Null) => found.named.push((range, count)),
-            (Some(Step::Cap), _) => return mismatch("must be a whole number"),
-            (Some(Step::ThinkingBudget), _) => found.thinking_budget = found.thinking_budget.max(Tokens(count)),
+            (Some(Meaning::Cap), Value::Number(_) | Value::Null) => found.named.push((range, count)),
+            (Some(Meaning::Cap), _) => return mismatch("must be a whole number"),
+            (Some(Meaning::ThinkingBudget), _) => found.thinking_budget = found.thinking_budget.max(Tokens(count)),
             _ => {}
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::policy::path;
 use crate::policy::pool::{self, Pool};
 use crate::policy::route::field_rule::Cap;
 use crate::policy::route::pattern::Pattern;
-use crate::policy::route::{DEFAULT_MAX_BODY, Fit, LARGEST_BODY, METHODS, Route, StreamUsage};
+use crate::policy::route::{DEFAULT_MAX_BODY, LARGEST_BODY, METHODS, OutputFit, Route, StreamUsage};
 use crate::policy::upstream::Upstream;
 use std::ops::Range;
 
@@ -119,14 +119,14 @@ fn read_route(node: &Node, defined: &Definitions) -> Read<Route> {
     })
 }
 
-fn read_fit(node: &Node, metered: bool) -> Read<Option<Fit>> {
+fn read_fit(node: &Node, metered: bool) -> Read<Option<OutputFit>> {
     let fits = node.optional("output_cap", |way| way.choice(&[("as_sent", false), ("fit", true)]))?.unwrap_or(false);
     let tokens = |key| node.optional(key, |tokens| tokens.count_in(1, MAX_OUTPUT).map(Tokens));
     match (fits, tokens("min_output_tokens")?) {
         (false, None) => Ok(None),
         (false, Some(_)) => Err(node.section("min_output_tokens").mistake("needs output_cap = \"fit\"")),
         _ if !metered => Err(node.section("output_cap").mistake("\"fit\" needs meter = \"llm\"")),
-        (true, min_output) => Ok(Some(Fit {
+        (true, min_output) => Ok(Some(OutputFit {
             default_output: tokens("default_output_tokens")?.unwrap_or(Tokens(32_000)),
             min_output: min_output.unwrap_or(Tokens(256)),
         })),

@@ -23,7 +23,7 @@ pub struct Route {
     pub metered: bool,
     pub default_output: Tokens,
     /// `Some` where the origin is always sent the output cap that was reserved.
-    pub fit: Option<Fit>,
+    pub fit: Option<OutputFit>,
     pub limits: Vec<String>,
     pub pool: Option<String>,
     pub rates: Rates,
@@ -51,7 +51,7 @@ pub struct Route {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Fit {
+pub struct OutputFit {
     /// Asked for by a request that names no cap.
     pub default_output: Tokens,
     /// A cap is not lowered below this.
