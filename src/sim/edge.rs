@@ -34,7 +34,7 @@ impl VirtualEdge {
             destinations.push(Rc::new(Destination {
                 upstream: upstream.clone(),
                 url: Some(String::new()),
-                credentials: names.map(|name| Credential { name, secret: Some("".into()) }).collect(),
+                credentials: names.map(|name| Credential { secret: Some(name.as_str().into()), name }).collect(),
                 behind: destinations.first().filter(|_| upstream.is_behind_origin()).cloned(),
             }));
         }

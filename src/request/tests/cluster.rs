@@ -48,6 +48,8 @@ pub struct Cluster {
     pub rng: RefCell<Rng>,
     /// About one message in this many meets a fault. Zero for none.
     pub calm: Cell<u32>,
+    /// The actors that no call reaches.
+    pub silent: RefCell<Vec<String>>,
     pub tally: Rc<Tally>,
     pub accounts: BTreeMap<String, Host<Command>>,
     pub upstreams: BTreeMap<String, Host<UpstreamCommand>>,
@@ -94,8 +96,8 @@ impl Cluster {
     pub fn new(rng: Rng, tally: &Rc<Tally>) -> Self {
         let executor = Executor::default();
         executor.run_until(START);
-        let (calm, accounts, upstreams) = Default::default();
-        Self { executor, rng: rng.into(), calm, tally: tally.clone(), accounts, upstreams }
+        let (calm, silent, accounts, upstreams) = Default::default();
+        Self { executor, rng: rng.into(), calm, silent, tally: tally.clone(), accounts, upstreams }
     }
 
     pub fn tick(&self) {
@@ -172,7 +174,8 @@ impl Link {
     ) -> impl Future<Output = Result<M::Answer, Unreachable>> + use<M> {
         let executor = &self.0.executor;
         let (slot, answered) = (Rc::new(RefCell::new(None)), Flag::default());
-        for delay in if self.1.is_alive() { self.delays() } else { Vec::new() } {
+        let gets_through = self.1.is_alive() && !self.0.silent.borrow().iter().any(|name| name == actor);
+        for delay in if gets_through { self.delays() } else { Vec::new() } {
             let (link, actor, command) = (self.clone(), actor.to_string(), command.clone());
             let (slot, answered, on_its_way) = (slot.clone(), answered.clone(), executor.sleep(delay));
             executor.spawn(async move {

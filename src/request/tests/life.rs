@@ -4,7 +4,9 @@ use super::judge::{self, settles, upstream_settles};
 use super::rig::{FAILS, PRICE, Rig, script};
 use super::script::{Act, Event, Script};
 use super::*;
+use crate::meter::Blame;
 use crate::policy::route::HangUp;
+use crate::request::job::Fault;
 use crate::request::life::End;
 
 const BEST: &str = "best";
@@ -31,6 +33,8 @@ fn an_answer_is_charged_and_an_upstreams_fault_is_free() {
         (Act::AnswersWith(Some(Micros(7)), None), 7),
         (Act::Rejects, 0),
         (Act::BreaksOff, 0),
+        (Act::EndsUnfinished(None), 0),
+        (Act::EndsUnfinished(Some(Micros(7))), 7),
         (Act::Stalls, 0),
         (Act::NeverAnswers, 0),
         (FAILS, 0),
@@ -50,6 +54,39 @@ fn a_held_job_keeps_its_slot_and_is_charged_when_its_hold_ends() {
     assert_eq!((rig.spent(), rig.upstream("gpu", "/active")), ((1, 0), json!(1)));
     rig.pass(seconds(90));
     assert_eq!((rig.spent(), rig.upstream("gpu", "/active")), ((1, PRICE), json!(0)));
+}
+
+#[test]
+fn a_held_job_that_its_origin_settles_frees_its_slot_at_once() {
+    let mut rig = Rig::new();
+    let job = rig.run(doing(&[Act::AnswersWith(None, Some(seconds(90)))], script(&["gpu"])));
+    rig.settle_job(&job);
+    assert_eq!((rig.spent(), rig.upstream("gpu", "/active")), ((1, PRICE), json!(0)));
+}
+
+#[test]
+fn a_client_that_reads_slowly_pays_for_a_reply_that_breaks_off_but_not_for_one_that_times_out() {
+    for (act, cost) in [(Act::BreaksOff, PRICE), (Act::EndsUnfinished(None), PRICE), (Act::Stalls, 0)] {
+        let mut rig = Rig::new();
+        rig.run(Script { reads_slowly: true, ..doing(&[act], script(&["gpu"])) });
+        assert_eq!(rig.spent(), (1, cost), "{act:?}");
+    }
+}
+
+#[test]
+fn whose_fault_an_error_is_decides_what_the_upstream_and_the_client_are_told() {
+    let of = |blame, status, wait| {
+        Fault::of(blame, status, wait).map(|it| (it.observed.unwrap(), it.refusal.code, it.refusal.wait))
+    };
+    let (header, in_body) = (Some(seconds(7)), Some(seconds(9)));
+    assert_eq!(of(Blame::Caller, 400, None), None);
+    assert_eq!(of(Blame::Billing, 402, header), Some((Observation::CredentialRefused, Code::OriginError, None)));
+    assert_eq!(of(Blame::Access, 403, None), Some((Observation::Failed, Code::OriginError, None)));
+    assert_eq!(of(Blame::Unavailable, 503, header), Some((Observation::Failed, Code::OriginError, header)));
+    for (header, in_body, wait) in [(header, in_body, 7), (None, in_body, 9), (None, None, 1)] {
+        let expected = (Observation::RateLimited(seconds(wait)), Code::UpstreamRateLimited, Some(seconds(wait)));
+        assert_eq!(of(Blame::RateLimited(in_body), 429, header), Some(expected));
+    }
 }
 
 #[test]
@@ -181,6 +218,7 @@ fn a_client_that_leaves_pays_for_what_was_done_unless_its_retry_will() {
         (Act::NeverAnswers, None, PRICE),
         (Act::Stalls, None, PRICE),
         (Act::BreaksOff, None, PRICE),
+        (Act::EndsUnfinished(None), None, PRICE),
         (Act::Rejects, None, 0),
         (Act::Answers, idempotency.clone(), PRICE),
         (Act::NeverAnswers, idempotency.clone(), 0),
@@ -192,6 +230,22 @@ fn a_client_that_leaves_pays_for_what_was_done_unless_its_retry_will() {
         trace.leave();
         rig.pass(seconds(30));
         assert_eq!(rig.spent(), (1, cost), "{act:?}");
+    }
+}
+
+#[test]
+fn the_upstream_works_on_after_a_hang_up_only_for_as_long_as_that_can_serve_the_bill_or_a_repeat() {
+    let idempotency = Some(Idempotency { key: "key".into(), body: "body".into() });
+    for (hang_up, idempotency, grace) in
+        [(HangUp::Stop, None, 0), (HangUp::Finish, None, 20), (HangUp::Stop, idempotency, 25)]
+    {
+        let mut rig = Rig::new();
+        let trace = rig.start(Script { hang_up, idempotency, ..doing(&[Act::NeverAnswers], script(&["gpu"])) });
+        trace.leave();
+        rig.pass(seconds(30));
+        let time_of = |is_it: fn(&Event) -> bool| trace.time_of(is_it).unwrap();
+        let waited = time_of(|it| matches!(it, Event::Ended(_))) - time_of(|it| matches!(it, Event::Left));
+        assert_eq!(waited, seconds(grace), "{hang_up:?}");
     }
 }
 

@@ -1,11 +1,14 @@
 //! Whole requests on a virtual clock, through real accounts and upstreams.
 
 pub(crate) mod cluster;
+mod isolate;
 mod judge;
 mod life;
 mod machines;
+mod outages;
 mod rig;
 mod script;
+mod sessions;
 mod simulation;
 
 use crate::base::code::Code;

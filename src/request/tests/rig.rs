@@ -1,6 +1,6 @@
 //! One account and a few upstreams, with no faults but those that a test makes.
 
-use super::cluster::{Cluster, TICK, host};
+use super::cluster::{Cluster, Link, TICK, host};
 use super::machines::Plain;
 use super::script::{Act, Edge, Event, Script, Trace};
 use super::*;
@@ -8,6 +8,7 @@ use crate::account::Account;
 use crate::policy::Policy;
 use crate::policy::price::Price;
 use crate::policy::route::HangUp;
+use crate::request::life::release_held;
 use crate::sim::edge::VirtualEdge;
 use crate::upstream::Upstream;
 
@@ -18,15 +19,19 @@ pub const FAILS: Act = Act::Fails(Observation::Failed);
 const POLICY: &str = r#"
 version = 1
 billing.signup_grant = 1
+sessions = {}
 routes.all.match = ["POST /*"]
 limits.daily = { count = "requests", per = "1d", window = "fixed" }
 limits.per_model = { count = "requests", per = "1d", window = "fixed", by = "model" }
+limits.tokens = { count = "tokens", per = "1d" }
+limits.usd = { count = "usd", per = "1d" }
 pools = { jobs = {}, closed = {} }
-plans.free = { min_deposit = 0, limits = { daily = 99, per_model = 99 }, pools = { jobs = { slots = 1, queue = 9 }, closed.slots = 0 } }
+plans.free = { min_deposit = 0, limits = { daily = 99, per_model = 99, tokens = 9999, usd = 9 }, pools = { jobs = { slots = 1, queue = 9 }, closed.slots = 0 } }
 
 [upstreams]
 gpu = { url = "https://gpu.example", slots = 1, queue = 10, max_wait = "5m" }
 spare = { url = "https://spare.example", slots = 1 }
+metered = { url = "https://metered.example", limits = { tokens = 1000, usd = 1 } }
 capped = { url = "https://capped.example", limits.daily = 1 }
 keys = { url = "https://keys.example", secrets = ["A", "B", "C"] }
 single = { url = "https://single.example", secrets = ["A"] }
@@ -57,6 +62,8 @@ pub fn script(targets: &[&'static str]) -> Script {
         delay: seconds(1),
         length: seconds(1),
         uses: Usage { input: Tokens(10), output: Tokens(5), ..Usage::NONE },
+        reads_slowly: false,
+        reports: Vec::new(),
         leaves_at: None,
         dies_at: None,
     }
@@ -71,7 +78,12 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        let policy = load(POLICY);
+        Self::with("")
+    }
+
+    /// With further keys at the top of the policy.
+    pub fn with(top: &str) -> Self {
+        let policy = load(&[top, POLICY].concat());
         let all: Vec<_> = policy.all_upstreams().cloned().collect();
         let upstreams: Vec<_> = all.iter().map(|_| Plain::new(&policy)).collect();
         let mut cluster = Cluster::new(Rng::with_seed(0), &Rc::default());
@@ -110,6 +122,24 @@ impl Rig {
 
     pub fn pass(&mut self, span: Millis) {
         (0..span.0 / TICK.0).for_each(|_| self.cluster.tick());
+    }
+
+    pub fn silence(&mut self, actor: &str) {
+        self.cluster.silent.borrow_mut().push(actor.into());
+    }
+
+    /// As the admin API does it for a held job's origin.
+    pub fn settle_job(&mut self, job: &Rc<Trace>) {
+        let lease = job.find(|event| match event {
+            Event::Account(Command::Admit(admit), _) => Some(admit.lease),
+            _ => None,
+        });
+        let settle = Admin::SettleJob { lease: lease[0], fields: json!({ "outcome": "done" }) };
+        let answer = self.cluster.apply("acme", &Command::Admin(settle));
+        assert!(matches!(answer.reply, Reply::Data(_) | Reply::Done), "{answer:?}");
+        let world = self.edges[0].isolate.request(Link(self.cluster.clone(), job.clone()));
+        self.cluster.executor.spawn(async move { release_held(&world, answer.released).await });
+        self.pass(TICK);
     }
 
     pub fn restart_upstreams(&mut self) {

@@ -3,7 +3,7 @@
 use super::cluster::{Cluster, Link};
 use super::*;
 use crate::base::race::race;
-use crate::meter::{Charge, Ending};
+use crate::meter::{Charge, Ending, ReplyEnd};
 use crate::policy::route::HangUp;
 use crate::policy::upstream::Target;
 use crate::protocol::principal::Principal;
@@ -27,6 +27,8 @@ pub enum Act {
     /// With a 4xx.
     Rejects,
     BreaksOff,
+    /// It closes its reply cleanly, before the answer is whole. It may name its own price.
+    EndsUnfinished(Option<Micros>),
     /// It begins its reply, and never goes on.
     Stalls,
     Fails(Observation),
@@ -51,6 +53,9 @@ pub struct Script {
     pub delay: Millis,
     pub length: Millis,
     pub uses: Usage,
+    pub reads_slowly: bool,
+    /// A session's running totals, of which the last is reported after its end.
+    pub reports: Vec<TokenBill>,
     /// The number of the step at which its client leaves, or its edge dies.
     pub leaves_at: Option<usize>,
     pub dies_at: Option<usize>,
@@ -167,6 +172,7 @@ struct ScriptedReply {
     act: Act,
     charge: Charge,
     is_recorded: bool,
+    is_read_slowly: bool,
 }
 
 impl Scripted {
@@ -200,6 +206,7 @@ impl Job for Scripted {
     fn send(&self, to: &Endpoint, retry: Retry) -> Result<impl Future<Output = Result<Self::Reply, Fault>>, Refusal> {
         let trace = &self.trace;
         let (upstream, credential) = (to.destination.upstream.name.clone(), to.credential.clone());
+        assert_eq!(to.secret.as_deref().unwrap_or_default(), credential, "another credential's secret");
         let act = trace.script.acts.get(trace.attempts().len()).copied().unwrap_or(Act::Answers);
         trace.working.replace(trace.is_alive().then(|| (upstream.clone(), credential.clone())));
         trace.step(Event::Sent { upstream, credential, model: self.demand.model.clone(), retry });
@@ -215,7 +222,10 @@ impl Job for Scripted {
             match act {
                 Act::Fails(observed) => Err(Fault { observed: Some(observed), refusal }),
                 Act::Rejects if trace.script.session.is_some() => Err(Fault { observed: None, refusal }),
-                _ => Ok((ScriptedReply { act, charge: self.charge(trace.script.uses), is_recorded }, work)),
+                _ => {
+                    let (charge, is_read_slowly) = (self.charge(trace.script.uses), trace.script.reads_slowly);
+                    Ok((ScriptedReply { act, charge, is_recorded, is_read_slowly }, work))
+                }
             }
         })
     }
@@ -232,12 +242,21 @@ impl Job for Scripted {
 
 impl Metered for ScriptedReply {
     fn terms(&self) -> ReplyTerms {
-        let (cost, hold) = if let Act::AnswersWith(cost, hold) = self.act { (cost, hold) } else { (None, None) };
+        let (cost, hold) = match self.act {
+            Act::AnswersWith(cost, hold) => (cost, hold),
+            Act::EndsUnfinished(cost) => (cost, None),
+            _ => (None, None),
+        };
         ReplyTerms { is_success: self.act != Act::Rejects, cost, hold }
     }
 
-    fn charge(&self, _: Ending) -> Option<Charge> {
-        Some(self.charge)
+    fn charge(&self, ending: Ending) -> Option<Charge> {
+        let is_unfinished = matches!((self.act, ending), (Act::EndsUnfinished(_), Ending::Whole));
+        Some(Charge { end: if is_unfinished { ReplyEnd::BrokenOff } else { ReplyEnd::Finished }, ..self.charge })
+    }
+
+    fn was_held_up(&self) -> bool {
+        self.is_read_slowly
     }
 
     fn tokens_seen(&self) -> Usage {
@@ -315,14 +334,24 @@ async fn talk(session: &Reservation<impl World>, job: &Scripted, ask: &SessionAs
         return Err(session.fail_to_start(reason).await);
     }
     let length = job.trace.script.length;
+    let reports = &job.trace.script.reports;
     let closed = async {
+        for total in reports.iter().rev().skip(1).rev() {
+            match session.charge_tokens(ask, *total).await {
+                Ok(is_booked) => assert!(is_booked),
+                Err(reason) => return reason,
+            }
+        }
         session.world.within(length, session.world.hang_up()).await;
         Reason::ClientClosed
     };
     let report = || SocketEvent::Watch { quiet_for: Millis::ZERO, idle_for: None };
     let reason = race(closed, session.keep_session(ask, report)).await;
     drop(work);
+    if let Some(total) = reports.last() {
+        session.charge_last_tokens(*total).await;
+    }
     session.end_at_account(reason).await;
-    session.end_at_upstream(ask, length, TokenBill::default()).await;
+    session.end_at_upstream(ask, length, reports.last().copied().unwrap_or_default()).await;
     Ok(End::Whole)
 }

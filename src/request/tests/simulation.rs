@@ -153,6 +153,8 @@ impl Simulation {
                 rng.u64(1..4 + 8 * (account as u64 % 2))
             }),
             uses: Usage { input: Tokens(input), output: Tokens(rng.u64(..output + 5)), ..Usage::NONE },
+            reads_slowly: false,
+            reports: Vec::new(),
             leaves_at: (rng.u8(..8) == 0).then(|| rng.usize(..12)),
             dies_at: (self.mortality > 0 && rng.u32(..self.mortality) == 0).then(|| rng.usize(..12)),
             demand,
