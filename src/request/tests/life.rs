@@ -6,6 +6,7 @@ use super::script::{Act, Event, Script};
 use super::*;
 use crate::meter::Blame;
 use crate::policy::route::HangUp;
+use crate::protocol::verdict::KeptReply;
 use crate::request::job::Fault;
 use crate::request::life::End;
 
@@ -31,6 +32,7 @@ fn an_answer_is_charged_and_an_upstreams_fault_is_free() {
     let cases = [
         (Act::Answers, PRICE),
         (Act::AnswersWith(Some(Micros(7)), None), 7),
+        (Act::AnswersAt(Micros(9)), 9),
         (Act::Rejects, 0),
         (Act::BreaksOff, 0),
         (Act::EndsUnfinished(None), 0),
@@ -131,6 +133,50 @@ fn the_fallback_comes_after_every_failover_once_and_at_its_own_price() {
     let trace = rig.run(with_fallback("keys", doing(&[FAILS, FAILS], script(&["gpu"]))));
     assert_eq!(Rig::route(&trace), ["gpu best", "keys cheap"]);
     assert_eq!((Rig::code(&trace), rig.spent()), (Code::OriginError, (2, PRICE / 10)));
+}
+
+#[test]
+fn a_model_that_was_tried_keeps_its_count_and_its_fallback_is_charged_as_metered() {
+    for fault in [FAILS, PAUSES] {
+        let mut rig = Rig::new();
+        rig.run(with_fallback("spare", doing(&[fault, Act::AnswersAt(Micros(PRICE))], script(&["gpu"]))));
+        let counted = [BEST, CHEAP].map(|model| rig.account(&format!("/usage/limits/per_model/models/{model}/used")));
+        assert_eq!((rig.spent(), counted), ((1, PRICE), [json!(1), json!(1)]), "{fault:?}");
+    }
+}
+
+#[test]
+fn an_upstream_that_has_failed_comes_after_the_others_whatever_credentials_it_has_left() {
+    let route = |targets| Rig::route(&Rig::new().run(doing(&[FAILS, FAILS], script(targets))));
+    assert_eq!(route(&["keys", "spare"]), ["keys best", "spare best", "keys best"]);
+    assert_eq!(route(&["keys"]), ["keys best"; 3]);
+}
+
+#[test]
+fn the_first_upstream_with_capacity_is_taken_and_reserves_the_whole_demand() {
+    let mut rig = Rig::new();
+    rig.start(script(&["gpu"]));
+    let trace = rig.start(script(&["gpu", "metered"]));
+    assert_eq!(
+        (Rig::route(&trace), rig.upstream("metered", "/limits/tokens/used")),
+        (vec!["metered best".into()], json!(60))
+    );
+}
+
+#[test]
+fn a_reply_is_kept_for_repeats_only_if_it_is_charged() {
+    let idempotency = Some(Idempotency { key: "key".into(), body: "body".into() });
+    let keep =
+        Some(Keep { key: "key".into(), reply: KeptReply { status: 200, headers: Vec::new(), body: String::new() } });
+    for (act, is_kept) in [(Act::Answers, true), (Act::Rejects, false)] {
+        let request =
+            Script { idempotency: idempotency.clone(), keep: keep.clone(), ..doing(&[act], script(&["gpu"])) };
+        let kept = Rig::new().run(request).find(|event| match event {
+            Event::Account(Command::Settle { keep, .. }, None) => Some(keep.is_some()),
+            _ => None,
+        });
+        assert_eq!(kept, [is_kept]);
+    }
 }
 
 #[test]

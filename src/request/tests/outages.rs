@@ -80,3 +80,45 @@ fn a_pause_at_an_upstream_with_no_actor_is_waited_out_only_if_it_is_short() {
         assert!(credentials.iter().all(|name| name == "A"), "{credentials:?}");
     }
 }
+
+#[test]
+fn a_job_outlasts_a_silence_that_leaves_time_to_renew_its_slot() {
+    for silent in ["gpu", "acme"] {
+        let mut rig = Rig::new();
+        let request = Script { length: seconds(40), ..script(&["gpu"]) };
+        let trace =
+            rig.start(Script { demand: Demand { pool: Some("jobs".into()), ..request.demand.clone() }, ..request });
+        rig.silence(silent);
+        rig.pass(seconds(18));
+        rig.heal();
+        rig.pass(seconds(30));
+        assert_eq!((trace.result(), rig.spent()), (Some(Ok(End::Whole)), (1, PRICE)), "{silent}");
+    }
+}
+
+#[test]
+fn a_reply_waits_for_its_settle_only_if_the_next_request_could_be_refused_for_what_it_held() {
+    let in_pool = Script { demand: Demand { pool: Some("jobs".into()), ..script(&[]).demand }, ..script(&[]) };
+    let acting = |act| Script { acts: vec![act], ..script(&[]) };
+    for (silent, request, waits) in [
+        ("acme", script(&[]), false),
+        ("acme", in_pool, true),
+        ("acme", acting(Act::AnswersWith(Some(Micros(7)), None)), true),
+        ("acme", acting(Act::AnswersWith(None, Some(seconds(9)))), true),
+        ("metered", script(&["metered"]), false),
+        ("gpu", script(&["gpu"]), true),
+    ] {
+        let mut rig = Rig::new();
+        let trace = rig.start(request);
+        rig.silence(silent);
+        rig.pass(seconds(3));
+        assert_eq!(trace.result().is_none(), waits, "{silent} {:?}", trace.script.acts);
+    }
+}
+
+#[test]
+fn shadow_mode_makes_no_request_wait_for_a_slot() {
+    let mut rig = Rig::with(SHADOW);
+    let job = Script { demand: Demand { pool: Some("jobs".into()), ..script(&[]).demand }, ..script(&[]) };
+    assert_eq!([(); 2].map(|()| Rig::route(&rig.start(job.clone())).len()), [1, 1]);
+}

@@ -128,6 +128,10 @@ impl Rig {
         self.cluster.silent.borrow_mut().push(actor.into());
     }
 
+    pub fn heal(&mut self) {
+        self.cluster.silent.take();
+    }
+
     /// As the admin API does it for a held job's origin.
     pub fn settle_job(&mut self, job: &Rc<Trace>) {
         let lease = job.find(|event| match event {

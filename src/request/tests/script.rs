@@ -24,6 +24,8 @@ pub enum Act {
     Answers,
     /// With its own price, or a job that goes on.
     AnswersWith(Option<Micros>, Option<Millis>),
+    /// With usage that costs this, as when it is cached or of another tier.
+    AnswersAt(Micros),
     /// With a 4xx.
     Rejects,
     BreaksOff,
@@ -252,7 +254,9 @@ impl Metered for ScriptedReply {
 
     fn charge(&self, ending: Ending) -> Option<Charge> {
         let is_unfinished = matches!((self.act, ending), (Act::EndsUnfinished(_), Ending::Whole));
-        Some(Charge { end: if is_unfinished { ReplyEnd::BrokenOff } else { ReplyEnd::Finished }, ..self.charge })
+        let end = if is_unfinished { ReplyEnd::BrokenOff } else { ReplyEnd::Finished };
+        let cost = if let Act::AnswersAt(cost) = self.act { cost } else { self.charge.cost };
+        Some(Charge { end, cost, ..self.charge })
     }
 
     fn was_held_up(&self) -> bool {
