@@ -21,7 +21,14 @@ const WASM_FEATURES = [
   'sign-ext',
   'simd',
 ];
-const WASM_OPT_FLAGS = ['-O3', '--strip-debug', '--strip-producers', ...WASM_FEATURES.map((name) => `--enable-${name}`)];
+const WASM_OPT_FLAGS = [
+  '-O3',
+  // V8 compiles a function whole at its first call, so rare paths must stay in functions of their own.
+  '--one-caller-inline-max-function-size=50',
+  '--strip-debug',
+  '--strip-producers',
+  ...WASM_FEATURES.map((name) => `--enable-${name}`),
+];
 const FAST_PROFILE = {
   CARGO_PROFILE_RELEASE_OPT_LEVEL: '1',
   CARGO_PROFILE_RELEASE_LTO: 'off',

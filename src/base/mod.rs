@@ -1,5 +1,6 @@
 //! Units, ids and errors: the words that every other part is written in.
 
+pub mod boxed;
 pub mod code;
 pub mod cursor;
 pub mod id;

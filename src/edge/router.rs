@@ -9,6 +9,7 @@ use super::http::response::{Handled, Lookup, Rejection, Response};
 use super::http::{envelope, rate_headers};
 use super::throttle::Purpose;
 use super::{body, proxy};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::host;
@@ -56,7 +57,7 @@ async fn respond(request: Rc<Request>) -> JsResponse {
     }
     let mut response = match target.serve(&request).await {
         Ok(response) => response,
-        Err(rejection) => Box::pin(reject(&request, &target, *rejection)).await,
+        Err(rejection) => boxed(reject(&request, &target, *rejection)).await,
     };
     request.log.status(response.status);
     response.headers.add("x-request-id", &request.id);
@@ -124,9 +125,9 @@ impl<'a> Target<'a> {
     async fn serve(&self, request: &Rc<Request>) -> Handled {
         match self {
             Self::Route(route, path) => proxy::serve(request, route, path).await,
-            Self::Admin(rest) => Box::pin(admin::serve(request, rest)).await,
-            Self::Public(endpoint, rest) => Box::pin(public::serve(request, *endpoint, rest)).await,
-            Self::Sessions(target) => Box::pin(sessions::serve(request, target)).await,
+            Self::Admin(rest) => boxed(admin::serve(request, rest)).await,
+            Self::Public(endpoint, rest) => boxed(public::serve(request, *endpoint, rest)).await,
+            Self::Sessions(target) => boxed(sessions::serve(request, target)).await,
             Self::Preflight => Ok(cors::preflight(request)),
             Self::OtherMethods(allowed) => Err(Rejection::wrong_method(allowed)),
             // Clients that prefer a WebSocket, as Codex does, go on over HTTP on this status.

@@ -15,6 +15,7 @@ use super::placement::Placement;
 use super::reservation::{Cut, Reservation};
 use super::routing::Routing;
 use super::world::{Unreachable, World};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Micros;
@@ -83,7 +84,7 @@ impl<W: World> Reservation<W> {
         };
         match result {
             Ok(reply) => Ok(reply),
-            Err(failure) => Err(Box::pin(self.give_up(failure)).await),
+            Err(failure) => Err(boxed(self.give_up(failure)).await),
         }
     }
 
@@ -92,7 +93,7 @@ impl<W: World> Reservation<W> {
         let terms = job.terms();
         match self.try_upstreams(job, terms).await {
             Err(failure) if terms.has_fallback && self.calls_for_fallback(&failure) => {
-                Box::pin(self.fall_back(job, failure)).await
+                boxed(self.fall_back(job, failure)).await
             }
             result => result,
         }
@@ -120,7 +121,7 @@ impl<W: World> Reservation<W> {
                 result => return result,
             }
             self.placement().iter().for_each(|placement| routing.rule_out(placement));
-            Box::pin(self.end_attempt()).await;
+            boxed(self.end_attempt()).await;
         }
     }
 
@@ -309,13 +310,13 @@ impl<W: World> Reservation<W> {
             (None, _) => _ = at_account(Vec::new()).await,
             // The origin may have settled the job already, or its account be gone, and then nothing would free its slot.
             (Some(placement), Outcome::Held(_, span)) => {
-                let answer = Box::pin(at_account(placement.held_slots(used))).await;
+                let answer = boxed(at_account(placement.held_slots(used))).await;
                 let has_ended = answer.is_some_and(|answer| !matches!(answer.reply, Reply::Done));
                 let outcome = if has_ended { UpstreamOutcome::Done(used) } else { UpstreamOutcome::Held(used, span) };
-                Box::pin(placement.settle(outcome)).await;
+                boxed(placement.settle(outcome)).await;
             }
             (Some(placement), _) => {
-                _ = Box::pin(join(placement.settle(UpstreamOutcome::Done(used)), at_account(Vec::new()))).await
+                _ = boxed(join(placement.settle(UpstreamOutcome::Done(used)), at_account(Vec::new()))).await
             }
         }
     }

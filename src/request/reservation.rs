@@ -7,6 +7,7 @@ use super::permit::Need;
 use super::placement::Placement;
 use super::routing::Routing;
 use super::world::World;
+use crate::base::boxed::boxed;
 use crate::base::id::LeaseId;
 use crate::base::race::race;
 use crate::base::refusal::Refusal;
@@ -143,7 +144,7 @@ impl<W: World> Reservation<W> {
             }
         };
         let joined = self.world.now();
-        let result = Box::pin(self.queue(job, slot, pending())).await;
+        let result = boxed(self.queue(job, slot, pending())).await;
         self.world.log().queued(self.world.now() - joined);
         result
     }
@@ -162,7 +163,7 @@ impl<W: World> Reservation<W> {
         };
         match routing.plain() {
             Some(placement) => Ok(Rc::new(placement)),
-            None => Box::pin(self.queue(job, routing.place(patience), lost)).await.map(Rc::new),
+            None => boxed(self.queue(job, routing.place(patience), lost)).await.map(Rc::new),
         }
     }
 
@@ -194,7 +195,7 @@ impl<W: World> Reservation<W> {
     pub(super) async fn clear_to_send(&self, placement: &Placement<W>) -> Result<(), Refusal> {
         if let Some(lease) = self.lease.as_ref().filter(|_| self.is_marked_waiting.take()) {
             let told = lease.insist(|| Command::Renew { lease: lease.id, dispatch: Some(Dispatch::Sent) });
-            let answer = Box::pin(self.world.within(self.world.policy().actor_timeout, told)).await;
+            let answer = boxed(self.world.within(self.world.policy().actor_timeout, told)).await;
             let policy = self.world.policy();
             let may_fail_open = policy.shadow || policy.fail_open && !self.world.has_flooded(&self.account);
             if !answer.map_or(may_fail_open, |answer| matches!(answer.reply, Reply::Done)) {
@@ -230,7 +231,7 @@ impl<W: World> Reservation<W> {
                 placement.keep().await;
                 Cut::LeaseLost
             };
-            Box::pin(self.world.unless_brief(race(upstream_lost, self.watch()))).await
+            boxed(self.world.unless_brief(race(upstream_lost, self.watch()))).await
         };
         race(async { Ok(work.await) }, async { Err(race(self.outwait_client(), watched).await) }).await
     }
@@ -257,7 +258,7 @@ impl<W: World> Reservation<W> {
             match self.lease.as_ref().and_then(|lease| Some((lease, lease.next_renewal()?))) {
                 _ if now >= timeout_at => return Cut::TimedOut,
                 Some((lease, due)) if now >= due => {
-                    if Box::pin(lease.renew(self.on_loss())).await.is_err() {
+                    if boxed(lease.renew(self.on_loss())).await.is_err() {
                         return Cut::LeaseLost;
                     }
                 }

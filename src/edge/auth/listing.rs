@@ -1,5 +1,6 @@
 //! Enters an account that a token has made in the directory. Until that is done, each of its answers asks for it.
 
+use crate::base::boxed::boxed;
 use crate::base::units::Millis;
 use crate::edge::http::request::Request;
 use crate::edge::rpc::{self, AccountStub, DirectoryStub};
@@ -15,7 +16,7 @@ const PATIENCE: Millis = Millis(500);
 
 pub async fn list_if_new(request: &Rc<Request>, account: &str, answer: &Answer) {
     if let Some(created_at) = answer.quota_status.as_ref().and_then(|quota_status| quota_status.unlisted) {
-        Box::pin(list(&AccountStub::new(request, account), created_at)).await;
+        boxed(list(&AccountStub::new(request, account), created_at)).await;
     }
 }
 

@@ -15,6 +15,7 @@ use super::http::request::Request;
 use super::http::response::{Handled, Rejection};
 use super::rpc::AccountStub;
 use super::throttle::{self, Purpose};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::host;
@@ -65,7 +66,7 @@ async fn find(request: &Rc<Request>, route: &str) -> Result<Caller, Refusal> {
     if !policy.imported_keys || key.starts_with(KEY_PREFIX) || !is_importable(key) {
         return Err(Refusal::invalid_key());
     }
-    let account = Box::pin(imported::owner(request, &hash(key))).await?.ok_or_else(Refusal::invalid_key)?;
+    let account = boxed(imported::owner(request, &hash(key))).await?.ok_or_else(Refusal::invalid_key)?;
     Ok(with_key(account, key, Proof::None))
 }
 

@@ -4,6 +4,7 @@
 use super::allocation::{Allocation, out_of_memory};
 use super::decode::{Decoder, too_large};
 use super::pool::{Kind, Stage};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -81,7 +82,7 @@ pub async fn receive(
     }
     request.client.finish_reading();
     if let Some(encoding) = encoding {
-        Box::pin(upload.decode(&encoding)).await?;
+        boxed(upload.decode(&encoding)).await?;
     }
     upload.allocation.enter(Stage::Whole).then_some((upload.allocation, upload.effort)).ok_or_else(out_of_memory)
 }
@@ -106,14 +107,14 @@ impl Upload<'_> {
     async fn read_block(&mut self, size: usize) -> Result<bool, Refusal> {
         let bytes = self.length + size;
         if !self.has_room(bytes) {
-            Box::pin(self.find_memory(bytes)).await?;
+            boxed(self.find_memory(bytes)).await?;
         }
         let deadline = self.request.started + LONGEST_UPLOAD;
         let mut block = host::settled(self.request.client.fill(size, STALL.0 as f64, deadline.0 as f64));
         let prompt =
             if self.allocation.kind == Kind::Strangers { host::within(STRANGER_TIME, &mut block).await } else { None };
         if self.allocation.kind == Kind::Strangers && prompt.is_none() {
-            Box::pin(self.check_sender(bytes)).await?;
+            boxed(self.check_sender(bytes)).await?;
         }
         let block = if let Some(block) = prompt { block } else { block.await };
         let block = block.map_err(|_| broke_off())?;

@@ -2,6 +2,7 @@
 
 use super::inspect::{ParsedRequest, Payload, Priced};
 use super::reply_body::{Broken, ReplyBody};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::edge::body::Body;
@@ -94,8 +95,8 @@ impl Forward<'_> {
         let may_go_elsewhere = retry == Retry::Failover || retry == Retry::Fallback && !from.is_plain();
         let fault = match head.status {
             200..300 if !(may_go_elsewhere && body.is_text()) => None,
-            200..300 => Box::pin(self.fault_in_success(&head, &mut body, from)).await,
-            _ => Box::pin(self.fault_in_error(&head, &mut body, from)).await,
+            200..300 => boxed(self.fault_in_success(&head, &mut body, from)).await,
+            _ => boxed(self.fault_in_error(&head, &mut body, from)).await,
         };
         fault.map_or(Ok(Answered { head, headers, body }), Err)
     }

@@ -13,6 +13,7 @@ use super::http::request::Request;
 use super::http::response::{Handled, with_quota_status};
 use super::upstream::call::Identity;
 use super::world::Reservation;
+use crate::base::boxed::boxed;
 use crate::policy::route::Route;
 use admit::Admission;
 use forward::Forward;
@@ -48,7 +49,7 @@ pub async fn serve(request: &Rc<Request>, route: &Route, path: &str) -> Handled 
     };
     let response: Handled = response.await;
     if let (Some(fingerprint), Err(rejection)) = (fingerprint, &response) {
-        Box::pin(hard_retries::report(request, &caller.account, fingerprint, &rejection.refusal)).await;
+        boxed(hard_retries::report(request, &caller.account, fingerprint, &rejection.refusal)).await;
     }
     with_quota_status(response, quota_status)
 }

@@ -2,6 +2,7 @@
 
 use super::forward::Answered;
 use super::reply_body::{BUFFER, Broken, ReplyBody};
+use crate::base::boxed::boxed;
 use crate::base::code::Code;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
@@ -26,7 +27,7 @@ pub async fn relay(reservation: Reservation, reply: Answered) -> Handled {
     let request = reservation.world.clone();
     let Answered { head, headers, mut body } = reply;
     if head.status >= 400 && request.config.policy.responses.wrap_origin_errors {
-        return Err(Box::pin(wrap_error(&reservation, body, head.status)).await);
+        return Err(boxed(wrap_error(&reservation, body, head.status)).await);
     }
     // Most replies come whole with their headers, and need no stream.
     let first = if body.is_small() { Some(guarded(&reservation, read(&mut body)).await) } else { None };
@@ -37,7 +38,7 @@ pub async fn relay(reservation: Reservation, reply: Answered) -> Handled {
 
     let stream = ResponseStream::new(&request.client, body.length(&head).map(|length| length as f64));
     let response = Response::new(head.status, headers, stream.readable());
-    request.spawn(Box::pin(stream_out(reservation, body, stream, first)));
+    request.spawn(boxed(stream_out(reservation, body, stream, first)));
     Ok(response)
 }
 
@@ -65,7 +66,7 @@ async fn stream_out(reservation: Reservation, mut body: ReplyBody, stream: Respo
         // Or a client could leave the usage unread just by reading no further.
         reservation.departure.mark_left(host::now());
         stream.abort();
-        result = Box::pin(guarded(&reservation, pump(&reservation, &mut body, &stream, None, &delivery))).await;
+        result = boxed(guarded(&reservation, pump(&reservation, &mut body, &stream, None, &delivery))).await;
     }
     let has_left = reservation.departure.has_left();
     let note = match result {

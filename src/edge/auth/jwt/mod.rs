@@ -8,6 +8,7 @@ mod token;
 
 use super::caller::{Caller, Proof, is_account_id};
 use super::end_user;
+use crate::base::boxed::boxed;
 use crate::base::refusal::Refusal;
 use crate::base::units::Millis;
 use crate::edge::http::request::Request;
@@ -55,7 +56,7 @@ pub async fn holder(request: &Request, text: &str) -> Result<Option<Holder>, Ref
     if let Some(holder) = VERIFIED.with_borrow_mut(|all| Some(all.get(&hash).filter(is_current)?.holder.clone())) {
         return Ok(Some(holder));
     }
-    let Some(verified) = Box::pin(verify(request, text, now)).await? else { return Ok(None) };
+    let Some(verified) = boxed(verify(request, text, now)).await? else { return Ok(None) };
     let holder = verified.holder.clone();
     VERIFIED.with_borrow_mut(|all| all.put(hash, verified));
     Ok(Some(holder))
