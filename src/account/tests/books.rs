@@ -203,3 +203,38 @@ fn a_held_job_is_settled_by_the_origin_once() {
     assert_eq!(refusal(rig.admin(settle(json!({ "outcome": "failed" })))).code, Code::NotFound);
     assert_eq!(rig.report("/balance"), 0.75);
 }
+
+#[test]
+fn a_plan_with_no_balance_has_its_use_booked_as_unbilled_and_its_weight_passed_on() {
+    let mut rig = Rig::new(&POLICY.replace("partner = {}", "partner = { prepaid = false, weight = 3 }"));
+    let weight = |rig: &mut Rig| {
+        let admit = rig.request(priced(250_000));
+        let (lease, Reply::Admitted(grant)) = rig.send(admit) else { panic!("refused") };
+        rig.settle(lease, done(0, 0));
+        grant.weight
+    };
+    assert_eq!(weight(&mut rig), None);
+    rig.configure(json!({ "plan": "partner" }));
+    assert_eq!([(); 2].map(|()| weight(&mut rig)), [Some(3); 2]);
+    let row = &rig.usage_rows()[0];
+    assert_eq!(
+        [&row["cost_usd"], &row["unbilled_usd"], &rig.report("/balance")].map(micros),
+        [750_000, 500_000, 750_000]
+    );
+}
+
+#[test]
+fn shadow_mode_admits_what_the_balance_would_refuse_and_charges_it_nothing() {
+    let mut rig = Rig::new(&format!("mode = 'shadow'\n{POLICY}"));
+    let admit = rig.request(priced(2_000_000));
+    let (lease, Reply::Admitted(grant)) = rig.send(admit) else { panic!("refused") };
+    rig.settle(lease, done(0, 0));
+    assert_eq!((grant.shadowed.map(|it| it.code), rig.report("/balance")), (Some(Code::InsufficientBalance), json!(1)));
+}
+
+#[test]
+fn a_grant_that_will_lapse_says_when() {
+    let mut rig = Rig::new(POLICY);
+    let fields = json!({ "id": "gift", "kind": "grant", "amount_usd": 1, "expires_at": "2030-02-01T00:00:00Z" });
+    assert_eq!(data(rig.admin(Admin::Credit { fields }))["expires_at"], "2030-02-01T00:00:00Z");
+}

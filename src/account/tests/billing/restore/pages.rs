@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::protocol::payment::Payment;
+use crate::protocol::subscription::Subscription;
+use crate::stripe::subscription_event;
 
 const WINDOWS: &str = "
 version = 1
@@ -181,4 +183,22 @@ fn a_page_may_end_at_any_key() {
     page.records.extend((0..2001).map(|id| Entry(format!("usage/\t{id:05}"), Some("{}".into()), None)));
     rig.replace_with(pages);
     assert_eq!(rig.export().0.keys().filter(|key| key.starts_with("usage/")).count(), 2001);
+}
+
+#[test]
+fn a_trial_from_after_the_export_has_its_credit_again_and_no_other_trial_has() {
+    for (restored, credit) in [("first", 10.0), ("second", 0.0)] {
+        let mut rig = Rig::new(POLICY);
+        let begin_trial = |rig: &mut Rig, id: &str| {
+            let trial = stripe::subscription(id, "trialing", "plus", rig.now + days(7));
+            let event = stripe::event("customer.subscription.created", rig.now, trial);
+            let Some(Ok((_, news))) = subscription_event::read(&event, rig.policy.stripe) else { panic!("unread") };
+            rig.admin(Admin::SyncSubscription(Subscription::default().merged(&news).states(id).remove(0).1));
+            rig.balance()
+        };
+        let backup = rig.export();
+        assert_eq!(begin_trial(&mut rig, "first"), 10.0);
+        rig.replace_with(backup.pages("import", 9));
+        assert_eq!(begin_trial(&mut rig, restored), credit);
+    }
 }
