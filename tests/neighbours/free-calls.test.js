@@ -86,12 +86,13 @@ test('an admission that its upstream has yet to turn away lets no more of a floo
   const calls = async () => (await edge.lookups()).filter(({ name }) => name === acme.id).length;
   const acquires = async () => (await weir.upstreamActor.commands()).filter((text) => /"acquire"/.test(text)).length;
   t.after(() => Promise.all([edge.link.heal(), weir.upstreamActor.heal()]));
-  await scarce();
+  // Most of the rate is used up first, so that the rest of the flood ends before the admission times out.
+  for (let sent = 0; sent < BURST - 3 * CONNECTIONS; sent += CONNECTIONS) await times(CONNECTIONS, scarce);
   const before = await calls();
   await edge.link.hang({ match: /"admit"/, times: 1 });
   const late = scarce();
   await until(async () => (await calls()) > before);
-  await flood(scarce);
+  await flood(scarce, CONNECTIONS);
 
   const asked = await acquires();
   await weir.upstreamActor.hang({ match: /"acquire"/, times: 1 });
@@ -114,7 +115,9 @@ test("random unknown keys are throttled by the client's address, and imported ke
 });
 
 test('a flood of one unknown key is looked up once a minute', async (t) => {
-  const steered = await startWeir({ t, policy: neighbourPolicy(), entry: 'tests/support/workers/outside.js' });
+  // A report to the overview would count as a look-up.
+  const policy = neighbourPolicy('overview = false');
+  const steered = await startWeir({ t, policy, entry: 'tests/support/workers/outside.js' });
   const lookups = async () => (await steered.post('/outside', {})).json.jurisdictions.length;
   const stranger = steered.client(randomUUID());
   assert.deepEqual(tally(await times(200, () => stranger.chat())), { 401: 200 });
